@@ -1,0 +1,1 @@
+from pymc_smtm.errors import SMTMWarning
