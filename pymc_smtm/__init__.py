@@ -1,1 +1,56 @@
+"""Stereographic Multiple-Try Metropolis: a gradient-free sampler for PyMC.
+
+The names in ``__all__`` are the whole public interface. They load on first use, so that
+`sample_logp` does not import PyMC.
+"""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
 from pymc_smtm.errors import SMTMWarning
+
+if TYPE_CHECKING:
+    from pymc_smtm import diagnostics, plots, theory
+    from pymc_smtm.run.checkpoint import load_checkpoint
+    from pymc_smtm.run.plain import sample_logp
+    from pymc_smtm.run.result import fitted_sphere
+    from pymc_smtm.sampling import compile_model, sample
+    from pymc_smtm.steps import MTM, RWM, SMTM, SRWM
+
+__version__ = version("pymc-smtm")
+__all__ = [
+    "MTM",
+    "RWM",
+    "SMTM",
+    "SRWM",
+    "SMTMWarning",
+    "compile_model",
+    "diagnostics",
+    "fitted_sphere",
+    "load_checkpoint",
+    "plots",
+    "sample",
+    "sample_logp",
+    "theory",
+]
+
+_HOMES = dict.fromkeys(("SMTM", "SRWM", "MTM", "RWM"), "steps") | {
+    "compile_model": "sampling",
+    "sample": "sampling",
+    "sample_logp": "run.plain",
+    "load_checkpoint": "run.checkpoint",
+    "fitted_sphere": "run.result",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

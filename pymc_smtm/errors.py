@@ -7,3 +7,7 @@ class SMTMWarning(UserWarning):
 
 class CheckpointError(ValueError):
     """A checkpoint cannot be read, or belongs to another run. The file is left untouched."""
+
+
+class ResultError(TypeError, ValueError):
+    """A log density returned the wrong shape or type. ``reject_on`` never hides this."""

@@ -1,0 +1,178 @@
+"""The map between the parameters and the space where proposals are made.
+
+On a sphere, a point ``z`` projects to plane coordinates ``u = z[:d] / (1 - z[d])``, is stretched
+radially to ``w`` with ``|w|^2 = ((1 + |u|^2)^a - 1) / (2^a - 1)``, and lands on
+``x = loc + scale @ w``. With ``a = 1`` that is the generalised projection of Wang and Yang.
+In flat space ``z`` is ``w``.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_smtm.kernel.jit import compiled, vectorised
+from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.settings import Array
+
+LOG_2 = math.log(2.0)
+#: Plane radii are kept within this factor of 1, so that their squares stay representable.
+MAX_RADIUS = 1e150
+
+
+class Chart(NamedTuple):
+    """A `Geometry` as compiled code reads it."""
+
+    sphere: bool
+    tail: float
+    loc: Array
+    reach: Array
+    diag: Array
+    left: Array
+    right: Array
+    matrix: Array
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """A sphere, or flat space.
+
+    `reach` is half the period of each coordinate along which the density repeats, and infinite
+    elsewhere. Chains stay within `reach` of `loc`, which makes such a density proper.
+    """
+
+    sphere: bool
+    loc: Array
+    scale: Scale
+    tail: float
+    reach: Array
+
+    @cached_property
+    def chart(self) -> Chart:
+        """The form that compiled code reads."""
+        scale = self.scale
+        arrays = (self.loc, self.reach, scale.diag, scale.left, scale.right, scale.matrix)
+        return Chart(self.sphere, float(self.tail), *map(np.ascontiguousarray, arrays))
+
+    def lift(self, x: Array) -> tuple[Array, float]:
+        """Return the point ``z`` above `x`, and the log Jacobian there: the inverse of `project`."""
+        w = self.scale.solve(x - self.loc)
+        if not self.sphere:
+            return w, 0.0
+        dim, length = len(w), math.hypot(*w)
+        if length == 0:
+            return np.append(w, -1.0), log_jacobian(dim, self.tail, 0.0, 0.0)
+        log_u2 = float(log_plane_square(self.tail, 2 * math.log(length)))
+        u2 = math.exp(min(max(log_u2, -2 * math.log(MAX_RADIUS)), 2 * math.log(MAX_RADIUS)))
+        z = np.append(w / length * (2 * math.sqrt(u2) / (1 + u2)), (u2 - 1) / (u2 + 1))
+        return z, log_jacobian(dim, self.tail, u2, log_stretch(self.tail, u2))
+
+
+def wrap(x: Array, centre: Array, reach: Array) -> Array:
+    """Shift the periodic coordinates of `x` by whole periods to within `reach` of `centre`."""
+    outside = np.abs(x - centre) > reach
+    if not outside.any():
+        return x
+    period = np.where(outside, 2 * reach, 1.0)
+    return np.where(outside, x - period * np.round((x - centre) / period), x)
+
+
+def log_span(tail: Array | float) -> Array:
+    """Return ``log(2^a - 1)``."""
+    return np.asarray(tail * LOG_2 + np.log1p(-np.exp2(-tail)))
+
+
+def log_plane_square(tail: Array | float, log_w2: Array | float) -> Array:
+    """Undo the radial stretch: map ``log |w|^2`` to ``log |u|^2``."""
+    log_1p = np.maximum(np.logaddexp(0.0, log_span(tail) + log_w2) / tail, MAX_RADIUS**-2)
+    return np.asarray(log_1p + np.log(-np.expm1(-log_1p)))
+
+
+@compiled
+def log_stretch(tail: float, u2: float) -> float:
+    """Return ``log(|w|^2 / |u|^2)``, up to the constant that `project` adds."""
+    if tail == 1.0 or u2 == 0.0:
+        return 0.0
+    power = tail * math.log1p(u2)
+    return power + math.log(-math.expm1(-power) / (tail * u2))
+
+
+@compiled
+def log_jacobian(dim: int, tail: float, u2: float, stretch: float) -> float:
+    """Return the log Jacobian of the map from the sphere, up to a constant."""
+    return (dim + tail - 1.0) * math.log1p(u2) + (0.5 * dim - 1.0) * stretch
+
+
+@vectorised
+def dot(a: Array, b: Array, size: int) -> float:
+    """Return the inner product of the first `size` entries."""
+    total = 0.0
+    for i in range(size):
+        total += a[i] * b[i]
+    return total
+
+
+@vectorised
+def _multiply(chart: Chart, w: Array, out: Array) -> None:
+    """Write the core of the scale times `w` into `out`."""
+    dim, matrix, left = len(out), chart.matrix, chart.left
+    if len(matrix):
+        for i in range(dim):
+            total = 0.0
+            for j in range(dim):
+                total += matrix[i, j] * w[j]
+            out[i] = total
+        return
+    for i in range(dim):
+        out[i] = w[i]
+    for k in range(len(left)):
+        along = dot(chart.right[k], w, dim)
+        for i in range(dim):
+            out[i] += along * left[k, i]
+
+
+@compiled
+def project(chart: Chart, z: Array, x: Array) -> float:
+    """Write the parameters under `z` into `x`, and return the log Jacobian.
+
+    That is -inf where `x` has overflowed or is out of reach: the density is not to be asked.
+    """
+    dim, factor, jacobian = len(x), 1.0, 0.0
+    if chart.sphere:
+        square, height, tail = dot(z, z, dim), z[dim], chart.tail
+        # Near the north pole, 1 - height would cancel.
+        factor = (1.0 + height) / square if height > 0.0 else 1.0 / (1.0 - height)
+        u2 = square * factor * factor
+        stretch = log_stretch(tail, u2)
+        jacobian = log_jacobian(dim, tail, u2, stretch)
+        if tail != 1.0:
+            factor *= math.exp(0.5 * (stretch - tail * LOG_2 + math.log(tail / (1.0 - 0.5**tail))))
+    _multiply(chart, z, x)
+    inside = True
+    for i in range(dim):
+        offset = x[i] * factor * chart.diag[i]
+        x[i] = chart.loc[i] + offset
+        inside &= abs(offset) < chart.reach[i]
+    return jacobian if inside and math.isfinite(jacobian) else -math.inf
+
+
+@compiled
+def propose(sphere: bool, z: Array, step_size: float, noise: Array, out: Array) -> None:
+    """Write a proposal around `z` into `out` (the paper's SRWM, steps 2 and 3).
+
+    On a sphere an infinite step is a leap: a uniform draw that forgets `z`.
+    """
+    size = len(z)
+    keep, step = 1.0, step_size
+    if step_size == math.inf:
+        keep, step = 0.0, 1.0
+    elif sphere:
+        keep -= step * dot(z, noise, size)
+    for i in range(size):
+        out[i] = keep * z[i] + step * noise[i]
+    if sphere:
+        shrink = 1.0 / math.sqrt(dot(out, out, size))
+        for i in range(size):
+            out[i] *= shrink

@@ -1,0 +1,54 @@
+"""How the kernel is compiled, and how it calls code that was compiled later."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.extending import intrinsic
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile `function`, which must not allocate, and keep it in Numba's disk cache.
+
+    Reference counting is off, because it would cost more than a cheap density does.
+    ``fastmath`` is off, because it would make the tests for NaN false.
+    """
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False} | options
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # Nowhere to write the cache.
+        return numba.njit(function, **options)
+
+
+def vectorised(function: Callable[..., Any]) -> Any:
+    """Like `compiled`, but sums may be reordered so that they use SIMD."""
+    return compiled(function, fastmath={"reassoc", "contract"})
+
+
+@intrinsic
+def call_address(typing_context: Any, address: Any, returns: Any, arguments: Any) -> Any:
+    """Call the C function at `address` with a tuple of numbers; `returns` is a NumPy type.
+
+    An address is a plain integer to Numba, so one cached kernel serves every model.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kinds = [context.get_value_type(kind) for kind in signature.args[2]]
+        function = ir.FunctionType(context.get_value_type(signature.return_type), kinds)
+        pointer = builder.inttoptr(values[0], function.as_pointer())
+        return builder.call(
+            pointer, [builder.extract_value(values[2], i) for i in range(len(kinds))]
+        )
+
+    return returns.instance_type(address, returns, arguments), generate
+
+
+@intrinsic
+def as_pointer(typing_context: Any, address: Any) -> Any:
+    """Turn an integer into a pointer that `numba.carray` accepts."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], context.get_value_type(numba.types.voidptr))
+
+    return numba.types.voidptr(address), generate

@@ -1,0 +1,116 @@
+"""A square root of a covariance: diagonal, diagonal plus low rank, or dense."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_smtm.settings import Array
+
+#: Directions kept when a dense matrix is ruled out; each costs as much as two diagonals.
+MAX_RANK = 32
+#: Past this share of the dimension, two thin products lose to one dense product.
+DENSE_RANK_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The matrix ``diag(diag) @ core``, which is never changed in place.
+
+    The core is `matrix` if that is not empty, and ``I + left.T @ right`` otherwise. The units
+    stay in `diag`, so the core is well scaled even where they span fifty orders of magnitude.
+    Methods take and return vectors as rows.
+    """
+
+    diag: Array
+    left: Array
+    right: Array
+    matrix: Array
+
+    @classmethod
+    def of(cls, value: Array) -> "Scale":
+        """Build one from a vector of scales or from a square matrix."""
+        empty = np.empty((0, len(value)))
+        if value.ndim == 1:
+            return cls(value, empty, empty, empty)
+        diag = np.abs(value).max(axis=1)
+        return cls(diag, empty, empty, np.ascontiguousarray(value / diag[:, None]))
+
+    @property
+    def dense(self) -> bool:
+        """Whether the core is a full matrix."""
+        return len(self.matrix) > 0
+
+    @cached_property
+    def log_det(self) -> float:
+        """The log of the absolute determinant."""
+        return float(np.log(self.diag).sum() + np.linalg.slogdet(self._small)[1])
+
+    @property
+    def _small(self) -> Array:
+        """The matrix with the core's determinant, whose inverse gives the core's (Woodbury)."""
+        return self.matrix if self.dense else np.eye(len(self.left)) + self.right @ self.left.T
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self._small).astype(float, copy=False)
+
+    def _core(self, w: Array) -> Array:
+        return w @ self.matrix.T if self.dense else w + (w @ self.right.T) @ self.left
+
+    def apply(self, w: Array) -> Array:
+        """Map whitened vectors to displacements."""
+        return self._core(w) * self.diag
+
+    def solve(self, displacement: Array) -> Array:
+        """Map displacements to whitened vectors."""
+        v = displacement / self.diag
+        if self.dense:
+            return v @ self._inverse.T
+        return v - ((v @ self.right.T) @ self._inverse.T) @ self.left
+
+    def full(self) -> Array:
+        """Return the whole matrix."""
+        return self.apply(np.eye(len(self.diag))).T
+
+    def marginal(self) -> Array:
+        """Return the length of each row: the spread of each coordinate on its own."""
+        if self.dense:
+            return self.diag * np.linalg.norm(self.matrix, axis=1)
+        cross = 2 * self.right + (self.right @ self.right.T) @ self.left
+        return self.diag * np.sqrt(np.maximum(1 + (self.left * cross).sum(axis=0), 1e-16))
+
+    def factor(self) -> Array:
+        """Return the scales if there is no correlation, and the Cholesky factor otherwise."""
+        if not (self.dense or len(self.left)):
+            return self.diag.copy()
+        lower = np.linalg.qr(self._core(np.eye(len(self.diag))), mode="r").T
+        return self.diag[:, None] * lower * np.sign(np.diag(lower))
+
+    def times(self, factors: Array | float) -> "Scale":
+        """Lengthen all whitened axes by one factor, or each by its own."""
+        if np.ndim(factors) == 0:
+            return replace(self, diag=self.diag * factors)
+        if self.dense:
+            return Scale.of(self.diag[:, None] * self.matrix * factors)
+        return Scale(self.diag * factors, self.left / factors, self.right * factors, self.matrix)
+
+    def stretched(self, axes: Array, factors: Array, allow_dense: bool) -> "Scale":
+        """Lengthen orthonormal whitened `axes` by `factors`, in the cheapest form that holds them."""
+        if not len(axes):
+            return self
+        change = (factors - 1)[:, None] * axes
+        rank = len(self.left) + len(axes)
+        if self.dense or (allow_dense and rank > DENSE_RANK_SHARE * len(self.diag)):
+            return Scale.of(self.full() + self.apply(change).T @ axes)
+        left, right = np.vstack([self.left, self._core(change)]), np.vstack([self.right, axes])
+        wider = replace(self, left=left, right=right)
+        return wider if allow_dense or rank <= MAX_RANK else wider._truncated()
+
+    def _truncated(self) -> "Scale":
+        """Keep the `MAX_RANK` directions in which the core is farthest from the identity."""
+        basis = np.linalg.qr(np.vstack([self.left, self.right]).T)[0].T
+        vectors, values, _ = np.linalg.svd(basis @ self._core(basis).T)
+        kept = np.argsort(-np.abs(np.log(values)))[:MAX_RANK]
+        axes = vectors.T[kept] @ basis
+        return replace(self, left=(values[kept] - 1)[:, None] * axes, right=axes)

@@ -1,0 +1,276 @@
+"""The multiple-try transition (the SMTM algorithm of Wang and Yang), on a sphere or flat.
+
+It is written once, as a machine that `advance` runs until it needs something from outside. So a
+compiled loop, a Python loop and a batch on many workers all make the very same transitions.
+
+A transition has 2N slots: 0 is the current point, 1 to N are the candidates, and the rest are the
+reference points. Its random numbers are one row of standard normals, whether or not it uses them
+all: `HEAD` of them, which are turned into uniforms, and then one vector for each slot after 0.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_smtm.kernel.geometry import Chart, project, propose
+from pymc_smtm.kernel.jit import call_address, compiled
+from pymc_smtm.kernel.weights import IN_PYTHON, log_weight
+from pymc_smtm.settings import Array
+
+#: Why `advance` returned. It has run out of random numbers; it needs the density of the slots
+#: from ``slot`` up to ``placed``; it needs the weight of ``asked``; it has come to a failed slot.
+DONE, EVALUATE, WEIGH, FAILED = range(4)
+#: Places in a row of random numbers.
+SELECT, ACCEPT, MIX, HEAD = range(4)
+#: Columns of `Work.slots`. ``RAISED`` is 1 where the density raised an exception.
+LP, JACOBIAN, WEIGHT, RAISED = range(4)
+#: The columns that the kernel fills in a row of statistics, which may have more.
+ROW_LP, ROW_LATITUDE, ROW_ACCEPTED, ROW_EVALS, ROW_NONFINITE, ROW_SIZE = range(6)
+
+#: Robbins-Monro gains fall as this power of time, inside the range (1/2, 1] where they converge.
+GAIN_DECAY = 0.6
+#: The step size that is kept is an average this much slower than the one that is being steered.
+SMOOTHING = 0.2
+
+REGISTERS = np.dtype(
+    [(name, "i8") for name in ("cursor", "slot", "placed", "chosen", "row", "made", "answered")]
+    + [(name, "i8") for name in ("moves", "stay", "longest_stay")]
+    + [(name, "f8") for name in ("step", "total", "limit", "asked", "answer")]
+    + [(name, "f8") for name in ("log_step", "log_step_mean", "clock")]
+)
+
+
+class Move(NamedTuple):
+    """What a transition does.
+
+    Attributes
+    ----------
+    tries, weight : int
+        The paper's N, and a code from `weights`.
+    short_share, short_range : float
+        This share of transitions shortens the step by a factor that is log-uniform over this
+        many e-folds.
+    leap_from : float
+        A step longer than this becomes a leap, whose candidates are uniform on the sphere. They
+        do not depend on the current point, so those not chosen serve as the reference points.
+    target, log_max_step : float
+        The acceptance rate that steers the step size, or 0 to leave it alone; and its ceiling.
+    """
+
+    tries: int
+    weight: int
+    short_share: float = 0.0
+    short_range: float = 0.0
+    leap_from: float = math.inf
+    target: float = 0.0
+    log_max_step: float = math.inf
+
+
+class Work(NamedTuple):
+    """One chain's memory, which the kernel mutates."""
+
+    registers: NDArray[np.void]
+    z: Array
+    x: Array
+    slots: Array
+
+    @classmethod
+    def empty(cls, dim: int, sphere: bool, tries: int) -> "Work":
+        """Allocate room for up to `tries` tries."""
+        rows = 2 * tries
+        arrays = np.zeros((rows, dim + sphere)), np.zeros((rows, dim)), np.zeros((rows, 4))
+        return cls(np.zeros(1, REGISTERS), *arrays)
+
+
+class Tape(NamedTuple):
+    """Random numbers to read, and a row of `x` and `stats` to fill every `stride` transitions."""
+
+    noise: Array
+    stride: int
+    x: Array
+    stats: Array
+
+
+def noise_width(work: Work, tries: int) -> int:
+    """Return how many standard normals a transition takes."""
+    return HEAD + (2 * tries - 1) * work.z.shape[1]
+
+
+@compiled
+def _uniform(normal: float) -> float:
+    return 0.5 * math.erfc(-normal * math.sqrt(0.5))
+
+
+@compiled
+def _log_add(a: float, b: float) -> float:
+    high, low = max(a, b), min(a, b)
+    return high if low == -math.inf else high + math.log1p(math.exp(low - high))
+
+
+@compiled
+def _place(chart: Chart, work: Work, noise: Array, stats: Array, stop: int) -> None:
+    """Propose the points from the present slot up to `stop`, around the chosen one."""
+    state, size = work.registers[0], work.z.shape[1]
+    for k in range(state.slot, stop):
+        normals = noise[HEAD + (k - 1) * size : HEAD + k * size]
+        propose(chart.sphere, work.z[state.chosen], state.step, normals, work.z[k])
+        jacobian = project(chart, work.z[k], work.x[k])
+        work.slots[k, LP], work.slots[k, JACOBIAN], work.slots[k, RAISED] = -math.inf, jacobian, 0
+        stats[ROW_EVALS] += jacobian > -math.inf
+    state.placed = stop
+
+
+@compiled
+def _ratio(slots: Array, to: int, base: int) -> float:
+    """Return the log ratio of the densities on the sphere; -inf unless it is finite."""
+    ratio = (slots[to, LP] - slots[base, LP]) + (slots[to, JACOBIAN] - slots[base, JACOBIAN])
+    return ratio if math.isfinite(ratio) else -math.inf
+
+
+@compiled
+def _select(slots: Array, tries: int, total: float, uniform: float) -> int:
+    """Return a candidate, with probability in proportion to its weight."""
+    chosen = 0
+    for k in range(1, tries + 1):
+        if slots[k, WEIGHT] > -math.inf:
+            chosen = k
+            uniform -= math.exp(slots[k, WEIGHT] - total)
+            if uniform < 0.0:
+                break
+    return chosen
+
+
+@compiled
+def _finish(move: Move, work: Work, tape: Tape, accepted: bool) -> None:
+    """End a transition: move, steer the step size, and record."""
+    state, z, x, slots = work.registers[0], work.z, work.x, work.slots
+    stats = tape.stats[state.row]
+    if accepted:
+        for i in range(z.shape[1]):
+            z[0, i] = z[state.chosen, i]
+        for i in range(x.shape[1]):
+            x[0, i] = x[state.chosen, i]
+        slots[0, LP], slots[0, JACOBIAN] = slots[state.chosen, LP], slots[state.chosen, JACOBIAN]
+        stats[ROW_ACCEPTED] += 1
+    state.moves += accepted
+    state.stay = 0 if accepted else state.stay + 1
+    state.longest_stay = max(state.longest_stay, state.stay)
+    if move.target > 0.0:
+        state.clock += 1.0
+        gain = state.clock**-GAIN_DECAY
+        state.log_step = min(state.log_step + gain * (accepted - move.target), move.log_max_step)
+        state.log_step_mean += SMOOTHING * gain * (state.log_step - state.log_step_mean)
+    state.slot = 0
+    state.cursor += 1
+    state.made += 1
+    if state.made == tape.stride:
+        for i in range(x.shape[1]):
+            tape.x[state.row, i] = x[0, i]
+        stats[ROW_LP], stats[ROW_LATITUDE] = slots[0, LP], z[0, z.shape[1] - 1]
+        state.made = 0
+        state.row += 1
+
+
+@compiled
+def advance(chart: Chart, move: Move, work: Work, tape: Tape, eager: bool) -> int:
+    """Make transitions until something is needed, and say what. Mutates `work` and `tape`.
+
+    The reference sum only grows, so a rejection is certain as soon as it passes a limit that is
+    known in advance. Reference points are therefore asked for one by one, unless `eager`. Those
+    past the limit are never looked at, so `eager` changes the counts and nothing else.
+    """
+    state, slots, tries = work.registers[0], work.slots, move.tries
+    while state.cursor < len(tape.noise):
+        noise, stats = tape.noise[state.cursor], tape.stats[state.row]
+        if state.slot == 0:
+            step = math.exp(state.log_step)
+            if move.short_share > 0.0:
+                depth = _uniform(noise[MIX]) / move.short_share
+                if depth < 1.0:
+                    step *= math.exp(-depth * move.short_range)
+            state.step = math.inf if step > move.leap_from else step
+            state.slot, state.chosen, state.total = 1, 0, -math.inf
+            _place(chart, work, noise, stats, tries + 1)
+            return EVALUATE
+
+        # Find the point to weigh next, as seen from the current point and then from the chosen.
+        k = state.slot
+        if state.chosen and k == tries:
+            k = 0
+        elif k > tries and state.step == math.inf:
+            k -= tries
+            k += k >= state.chosen
+        elif k >= state.placed:
+            _place(chart, work, noise, stats, 2 * tries if eager else k + 1)
+            return EVALUATE
+        if slots[k, RAISED]:
+            return FAILED
+
+        weight = _ratio(slots, k, state.chosen)
+        if weight == -math.inf:
+            if k == state.slot and slots[k, JACOBIAN] > -math.inf:
+                stats[ROW_NONFINITE] += 1
+        elif tries == 1:
+            weight = 0.0  # With one try the weights cancel.
+        elif state.answered:
+            weight, state.answered = state.answer, 0
+        else:
+            state.asked = weight
+            weight = math.nan if move.weight == IN_PYTHON else log_weight(move.weight, weight)
+            if not weight < math.inf:
+                return WEIGH
+        state.total = _log_add(state.total, weight)
+
+        if not state.chosen:
+            slots[k, WEIGHT] = weight
+            if k < tries:
+                state.slot += 1
+            elif state.total == -math.inf:
+                _finish(move, work, tape, False)
+            else:
+                # The slot stays at N, which now stands for the way back to the current point.
+                j = _select(slots, tries, state.total, _uniform(noise[SELECT])) if tries > 1 else 1
+                state.limit = (state.total - slots[j, WEIGHT]) - math.log(_uniform(noise[ACCEPT]))
+                state.chosen, state.total = j, -math.inf
+            continue
+        if k == 0:
+            state.limit += _ratio(slots, state.chosen, 0) + weight
+        state.slot += 1
+        if not state.total < state.limit:
+            _finish(move, work, tape, False)
+        elif state.slot == 2 * tries:
+            _finish(move, work, tape, True)
+    return DONE
+
+
+@compiled
+def evaluate_rows(address: int, table: Any, x: Array, out: Array, start: int) -> int:
+    """Apply a compiled function to the rows of `x` from `start`; return the first that fails.
+
+    The function takes the addresses of a row of `x`, of a row of `out` and of `table`, which
+    describes its data, and returns 0 unless it raised.
+    """
+    for k in range(start, len(x)):
+        if call_address(
+            address, np.int64, (x[k].ctypes.data, out[k].ctypes.data, table.ctypes.data)
+        ):
+            return k
+    return len(x)
+
+
+@compiled
+def advance_natively(
+    chart: Chart, move: Move, work: Work, tape: Tape, address: int, table: Any
+) -> int:
+    """Like `advance`, but answer its requests from a compiled density, unless that raises."""
+    state = work.registers[0]
+    while True:
+        status = advance(chart, move, work, tape, False)
+        if status != EVALUATE:
+            return status
+        for k in range(state.slot, state.placed):
+            wanted = work.slots[k, JACOBIAN] > -math.inf
+            if wanted and evaluate_rows(address, table, work.x[: k + 1], work.slots, k) == k:
+                return EVALUATE

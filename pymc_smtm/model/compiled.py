@@ -1,0 +1,104 @@
+"""A whole model, compiled for the driver."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+from pymc.initial_point import make_initial_point_fn, make_initial_point_fns_per_chain
+from pymc.util import get_default_varnames
+
+from pymc_smtm.model.density import ModelDensity, choose_variables
+from pymc_smtm.model.function import FlatFunction
+from pymc_smtm.model.graph import joined, on_vectors, shared_inputs
+from pymc_smtm.run.driver import Target
+from pymc_smtm.run.layout import Layout
+from pymc_smtm.run.result import Schema
+from pymc_smtm.settings import Array
+
+
+class CompiledModel:
+    """What `compile_model` returns, to be passed to `sample`.
+
+    Attributes
+    ----------
+    labels : list of str
+        The name of each position of ``loc`` and ``scale``.
+    """
+
+    def __init__(self, model: Any) -> None:
+        if discrete := [value.name for value in model.discrete_value_vars]:
+            raise ValueError(
+                f"The model has the discrete {', '.join(map(repr, discrete))}, which this driver "
+                "cannot sample. Use pm.sample(step=pymc_smtm.SMTM()), where PyMC gives discrete "
+                "variables a step of their own."
+            )
+        self._model = model
+        self._compile()
+
+    def _compile(self) -> None:
+        model = self._model
+        self._initial = make_initial_point_fn(model=model, return_transformed=True)
+        point = self._initial(0)
+        self._density = density = ModelDensity(model, choose_variables(model, None), point)
+        self.labels = density.own.labels
+        outputs = get_default_varnames(model.unobserved_value_vars, include_transformed=False)
+        shapes = [output.type.shape for output in outputs]
+        if any(None in shape for shape in shapes):
+            measure = model.compile_fn(
+                [getattr(output, "values", output).shape for output in outputs],
+                inputs=model.value_vars, on_unused_input="ignore", mode="FAST_COMPILE",
+            )  # fmt: skip
+            shapes = measure(point)
+        self._layout = Layout(
+            {
+                out.name: np.empty(tuple(shape), out.dtype)
+                for out, shape in zip(outputs, shapes, strict=True)
+            }
+        )
+        inputs, [flat] = on_vectors(model, [joined(outputs)], density.own, density.others)
+        self._expand = FlatFunction(model, inputs, flat, self._layout.size)
+        self._shared = shared_inputs([*outputs, *model.basic_RVs, *model.potentials])
+        self._sizes = self._current_sizes()
+
+    def _current_sizes(self) -> list[Any]:
+        """Return the shapes of the data, and the integers among them that may be lengths."""
+        values = [variable.get_value(borrow=True) for variable in self._shared]
+        return [v.item() if v.ndim == 0 and v.dtype.kind in "iu" else v.shape for v in values]
+
+    def _target(self, initvals: Any) -> Target:
+        """Return the model with its data as it is now."""
+        if self._sizes != self._current_sizes():
+            self._compile()
+        model, density = self._model, self._density
+
+        def starts(seeds: list[int]) -> Array:
+            functions = [self._initial] * len(seeds)
+            if initvals is not None:
+                _check_initvals(initvals, len(seeds))
+                functions = make_initial_point_fns_per_chain(
+                    model=model, overrides=initvals, jitter_rvs=set(), chains=len(seeds)
+                )
+            density.reseed(np.random.default_rng(seeds))
+            return np.array(
+                [density.own.flatten(f(s)) for f, s in zip(functions, seeds, strict=True)]
+            )
+
+        def expand(x: Array) -> Array:
+            return self._expand.rows(x, np.empty(0))
+
+        coords, dims = coords_and_dims_for_inferencedata(model)
+        data = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+        return Target(
+            density, density.reach, starts, expand, Schema(self._layout, dims, coords), data
+        )
+
+
+def _check_initvals(initvals: Any, chains: int) -> None:
+    if isinstance(initvals, Mapping):
+        return
+    if not isinstance(initvals, list | tuple) or len(initvals) != chains:
+        raise ValueError(
+            f"initvals={initvals!r} must be a dict of starting values, or a list of one dict "
+            f"for each of the {chains} chains."
+        )

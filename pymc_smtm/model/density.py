@@ -1,0 +1,129 @@
+"""The log density of a PyMC model, over the variables that one sampler owns."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pymc.util import get_value_vars_from_user_vars
+
+from pymc_smtm.kernel.native import Native
+from pymc_smtm.model.function import FlatFunction
+from pymc_smtm.model.graph import guard, half_periods, has_black_box, on_vectors
+from pymc_smtm.run.layout import Layout
+from pymc_smtm.run.preload import load_kernel
+from pymc_smtm.settings import Array
+
+
+def choose_variables(model: Any, variables: Any) -> list[Any]:
+    """Return the value variables to sample, in the model's order."""
+    if variables is None:
+        if not model.continuous_value_vars:
+            raise ValueError(
+                "The model has no continuous variable: let pm.sample choose its steps."
+            )
+        return list(model.continuous_value_vars)
+    listed = list(variables) if isinstance(variables, tuple | list) else [variables]
+    for variable in listed:
+        if isinstance(variable, int | np.integer):
+            raise TypeError(
+                f"vars={variables!r} is not a list of variables. The number of tries is given "
+                f"by name: write N={variable}."
+            )
+        if not hasattr(variable, "owner"):
+            raise TypeError(
+                f"vars holds {variable!r}, which is not a variable. Pass the model's variables "
+                "themselves, as in vars=[model['mu']]."
+            )
+    if not listed:
+        raise ValueError("vars is empty: name at least one variable, or leave it out.")
+    chosen = get_value_vars_from_user_vars(listed, model)
+    if discrete := [value.name for value in chosen if value in model.discrete_value_vars]:
+        raise ValueError(
+            f"vars holds the discrete {', '.join(map(repr, discrete))}, which this sampler cannot "
+            "move. Leave discrete variables out, and pm.sample gives them a step of their own."
+        )
+    return [value for value in model.value_vars if value in chosen]
+
+
+def layouts(
+    model: Any, variables: Sequence[Any], point: Mapping[str, Any]
+) -> tuple[Layout, Layout]:
+    """Return the layout of `variables`, and that of the model's other variables."""
+    values = {v.name: np.asarray(point[v.name], dtype=v.dtype) for v in model.value_vars}
+    return Layout({v.name: values.pop(v.name) for v in variables}), Layout(values)
+
+
+class ModelDensity:
+    """The model's log density at `variables`, with all others as the context.
+
+    Attributes
+    ----------
+    own, others : Layout
+        How the point and the context are flattened.
+    reach : ndarray
+        Half the period of each position of the point.
+    """
+
+    vectorized = False
+
+    def __init__(
+        self,
+        model: Any,
+        variables: Sequence[Any],
+        point: Mapping[str, Any],
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        self.own, self.others = layouts(model, variables, point)
+        self.reach = half_periods(model, self.own)
+        self._model, options = model, compile_kwargs
+        inputs, [logp] = on_vectors(model, [model.logp()], self.own, self.others)
+        self._logp = FlatFunction(model, inputs, logp, 1, options)
+        self._guard: FlatFunction | None = None
+        if (check := guard(model)) is not None:
+            inputs, [check] = on_vectors(model, [check], self.own, self.others)
+            self._guard = FlatFunction(model, inputs, check, 1, options, try_numba=False)
+        load_kernel()
+
+    def __call__(self, x: Array, context: Array) -> float:
+        """Return the log density, without troubling a black box where it is zero anyway."""
+        with np.errstate(all="ignore"):
+            if self._guard and not math.isfinite(self._guard(x, context)[0]):
+                return -math.inf
+        return float(self._logp(x, context)[0])
+
+    def native(self, context: Array) -> Native | None:
+        """Return the compiled density, if Numba could compile it."""
+        return self._logp.native(context)
+
+    def data(self) -> list[Any]:
+        """Return the arrays of ``pm.Data`` that the density reads now."""
+        return self._logp.data()
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Seed a random likelihood."""
+        self._logp.reseed(rng)
+
+    def describe(self, x: Array) -> str:
+        """Show a point by its unconstrained variables."""
+        return self.own.describe(x)
+
+    def blame(self, x: Array, context: Array) -> str:
+        """Name the variables whose log density is not finite at a start."""
+        model, bad = self._model, []
+        variables = model.basic_RVs + model.potentials
+        terms = [term.sum() for term in model.logp(variables, sum=False)]
+        inputs, terms = on_vectors(model, terms, self.own, self.others)
+        guarded = self._guard and not math.isfinite(self._guard(x, context)[0])
+        for variable, term in zip(variables, terms, strict=True):
+            if not (guarded and has_black_box(term)):
+                function = FlatFunction(model, inputs, term, 1, {"mode": "FAST_COMPILE"}, False)
+                try:
+                    with np.errstate(all="ignore"):
+                        value = float(function(x, context)[0])
+                except Exception as error:  # It is one of reject_on, or we would not be here.
+                    bad.append(f"{variable.name!r} raises {type(error).__name__}")
+                else:
+                    bad += [] if math.isfinite(value) else [f"{variable.name!r} gives {value}"]
+        cause = ", ".join(bad) or "a transformed value lies on its bound"
+        return f"There, {cause}. Choose another start with initvals, or check the data."

@@ -1,0 +1,164 @@
+"""Compiling a graph of two flat vectors: to machine code if Numba can, and for Python otherwise."""
+
+import threading
+import warnings
+from typing import Any
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.compile.mode import Mode, get_mode
+from pytensor.link.numba.linker import NumbaLinker
+
+from pymc_smtm.kernel.jit import as_pointer
+from pymc_smtm.kernel.native import Native
+from pymc_smtm.kernel.transition import evaluate_rows
+from pymc_smtm.settings import Array
+
+_OBJECT_MODE = "Numba will use object mode"
+_linking = threading.RLock()
+
+
+class FlatFunction:
+    """A function of ``(x, context)`` with `size` values. Any thread may call it, and it pickles.
+
+    It follows ``pm.set_data``.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        inputs: list[Any],
+        output: Any,
+        size: int,
+        compile_kwargs: dict[str, Any] | None = None,
+        try_numba: bool = True,
+    ) -> None:
+        options = {"on_unused_input": "ignore", "random_seed": 0} | (compile_kwargs or {})
+        mode = options.pop("mode", None)
+        self._dim, self._size = inputs[0].type.shape[0], size
+        self._entry: Any = None
+        self._compiled = False
+        wants_numba = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
+        with model:  # PyMC reads check_bounds from the model on the context stack.
+            if try_numba and wants_numba:
+                try:
+                    with warnings.catch_warnings():
+                        warnings.filterwarnings("error", _OBJECT_MODE)
+                        self._function = pm.compile(inputs, output, mode=mode or "NUMBA", **options)
+                    self._entry = _compile_entry(self._function, self._dim, size)
+                    self._compiled = True
+                except Exception:  # Numba has no one type for "cannot compile".
+                    pass
+            if not self._compiled:
+                if wants_numba:
+                    mode = Mode("cvm" if pytensor.config.cxx else "vm", "fast_run")
+                self._function = pm.compile(inputs, output, mode=mode, **options)
+        self._function.trust_input = True
+        self._idle = [self._function]
+        self._data = self._function.input_storage[len(inputs) :]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_entry", "_idle", "_data")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _entry=None, _idle=[state["_function"]])
+        self._data = self._function.input_storage[2:]
+
+    def data(self) -> list[Any]:
+        """Return the arrays of ``pm.Data`` that the function reads now."""
+        return [
+            v for cell in self._data if not isinstance(v := cell.storage[0], np.random.Generator)
+        ]
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Give any random generator in the graph, as in ``pm.Simulator``, a stream from `rng`."""
+        for cell in self._data:
+            if isinstance(cell.storage[0], np.random.Generator):
+                cell.storage[0] = np.random.default_rng(rng.integers(2**63))
+
+    def native(self, context: Array) -> Native | None:
+        """Return the machine code, bound to `context` and to the data as it is now."""
+        if not self._compiled:
+            return None
+        with _linking:
+            if self._entry is None:
+                self._entry = _compile_entry(self._function, self._dim, self._size)
+        arrays = [context, *(np.asarray(array, order="C") for array in self.data())]
+        table = np.array([n for a in arrays for n in (a.ctypes.data, *a.shape)], dtype=np.int64)
+        return Native(self._entry.address, table, (self._entry, arrays))
+
+    def __call__(self, x: Array, context: Array) -> Any:
+        """Return the values at one point."""
+        if native := self.native(context):
+            out = np.empty((1, self._size))
+            if evaluate_rows(native.address, native.table, x[None], out, 0):
+                return out[0]
+        # PyTensor's functions hold their state, so each thread needs a copy.
+        try:
+            function = self._idle.pop()
+        except IndexError:
+            with _linking:
+                function = self._function.copy()
+            function.trust_input = True
+        try:
+            return function(x, context).ravel()
+        finally:
+            self._idle.append(function)
+
+    def rows(self, x: Array, context: Array) -> Array:
+        """Return the values at each row of `x`."""
+        x, out, row = np.ascontiguousarray(x), np.empty((len(x), self._size)), 0
+        native = self.native(context)
+        while row < len(x):
+            if native and (row := evaluate_rows(native.address, native.table, x, out, row)) == len(
+                x
+            ):
+                break
+            repeated = row > 0 and np.array_equal(x[row], x[row - 1])
+            out[row] = out[row - 1] if repeated else self(x[row], context)
+            row += 1
+        return out
+
+
+def _compile_entry(function: Any, dim: int, size: int) -> Any:
+    """Wrap PyTensor's Numba function in the one C signature that `evaluate_rows` calls.
+
+    The table holds an address and then a shape for each input after the first.
+    """
+    if len(function.maker.fgraph.outputs) > 1:
+        raise TypeError("The graph updates a shared variable, which only Python can do.")
+    arguments, position = [f"carray(as_pointer(x), ({dim},), np.float64)"], 0
+    for variable in function.maker.fgraph.inputs[1:]:
+        if not isinstance(variable.type, pytensor.tensor.TensorType):
+            raise TypeError(f"{variable} is not a dense array.")
+        shape = "".join(f"table[{position + 1 + i}], " for i in range(variable.ndim))
+        dtype = np.dtype(variable.dtype).type.__name__
+        arguments.append(f"carray(as_pointer(table[{position}]), ({shape}), np.{dtype})")
+        position += 1 + variable.ndim
+    source = f"""
+def entry(x, out, description):
+    table = carray(as_pointer(description), ({position},), np.int64)
+    try:  # An exception that left a C function would be printed and lost.
+        result = graph({", ".join(arguments)})[0]
+    except Exception:
+        return 1
+    if result.size != {size}:
+        return 1
+    values = carray(as_pointer(out), ({size},), np.float64)
+    for i in range({size}):
+        values[i] = result[{"i" if function.maker.fgraph.outputs[0].ndim else "()"}]
+    return 0
+"""
+    scope = {
+        "graph": function.vm.jit_fn,
+        "carray": numba.carray,
+        "as_pointer": as_pointer,
+        "np": np,
+    }
+    exec(source, scope)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", numba.NumbaWarning)
+        warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
+        return numba.cfunc("int64(uintp, uintp, uintp)")(scope["entry"])

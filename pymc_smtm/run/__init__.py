@@ -1,0 +1,1 @@
+"""Running chains on a log density, with no knowledge of PyMC. Private."""

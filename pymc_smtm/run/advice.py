@@ -1,0 +1,68 @@
+"""What to tell the user when a run cannot be trusted."""
+
+from pymc_smtm.run.pool import Pool
+from pymc_smtm.tuning.tuner import MAX_THIN
+
+#: A chain that accepts a quarter of its moves fails this many in a row once in 100,000 times.
+NEVER_MOVED = 40
+#: A stay is long from this many autocorrelation times, and at least this many transitions.
+LONG_STAY_TIMES, LONG_STAY = 25, 250
+
+RESHAPE = "reparameterise the model (a non-centred form removes a funnel)"
+
+
+def after_tuning(pool: Pool) -> list[str]:
+    """Return the doubts that tuning has left. They hold no figures, so chains agree on them."""
+    settings, tuner, progress = pool.settings, pool.tuner, pool.tuner.progress
+    doubts = []
+    if not progress.elapsed:
+        if settings.fitted and settings.scale is None:
+            doubts.append(
+                "There was no tuning, so the sampler is not fitted to the posterior. Raise tune, "
+                "or pass loc and scale, or choose adapt='none'."
+            )
+    elif not tuner.trusted:
+        remedy = RESHAPE if settings.fitted else "use adapt='auto'"
+        doubts.append(
+            f"Tuning ended before it had settled, so the draws may be wrong. Raise tune, or {remedy}."
+        )
+    if settings.thin is None and tuner.wanted_thin > MAX_THIN:
+        doubts.append(
+            f"Thinning hit its cap of {MAX_THIN} transitions a draw, so the draws are correlated "
+            f"and may miss part of the posterior. Raise draws, set a larger thin, or {RESHAPE}."
+        )
+    if progress.rivals:
+        doubts.append(
+            "Tuning found separate regions that each hold mass: the posterior has more than one "
+            "mode, and the draws may miss one or weigh them wrongly. Run each mode from its own "
+            "start, add a constraint that leaves one, or use a tempering sampler such as SMC."
+        )
+    elif progress.moved and len(pool.chains) > 1:
+        doubts.append(
+            "Tuning moved a chain from a separate, minor mode to a better one. If that mode may "
+            "matter, run chains from its start alone with adapt='step_size' and compare."
+        )
+    return doubts
+
+
+def while_sampling(pool: Pool) -> list[str]:
+    """Return the doubts that the draws so far raise."""
+    settings, progress = pool.settings, pool.tuner.progress
+    for chain in pool.chains:
+        registers = chain.registers
+        longest = registers["longest_stay"]
+        if longest < NEVER_MOVED:
+            continue
+        tuned = settings.fitted and progress.elapsed
+        if not registers["moves"] and not (tuned and longest < 4 * progress.time):
+            return [
+                "A chain has not moved at all: every proposal was rejected. Raise tune, use "
+                "adapt='auto' or a smaller step_size, and check that the log density is finite "
+                "around the start."
+            ]
+        if tuned and longest > max(LONG_STAY, LONG_STAY_TIMES * progress.time):
+            return [
+                "A chain stayed on one point far longer than tuning predicted, so part of the "
+                f"posterior is sampled badly. Raise tune and thin, or {RESHAPE}."
+            ]
+    return []

@@ -1,0 +1,165 @@
+"""Evaluating a log density at batches of points, here or on workers."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from pymc_smtm.errors import ResultError
+from pymc_smtm.kernel.native import Native
+from pymc_smtm.kernel.transition import evaluate_rows
+from pymc_smtm.run.workers import Outcome, Workers, attempt
+from pymc_smtm.settings import Array
+
+#: Points handed to workers at once: enough to keep a large pool busy, and few enough that a
+#: checkpoint or Ctrl-C never waits long.
+MAX_BATCH = 128
+
+
+class Density(Protocol):
+    """A log density of a flat vector, given the `context` of values that others sample."""
+
+    #: Whether a call takes rows of points, and returns one value for each.
+    vectorized: bool
+
+    def __call__(self, x: Array, context: Array) -> Any:
+        """Return the log density."""
+
+    def native(self, context: Array) -> Native | None:
+        """Return the compiled form, if there is one. It reads `context` in place."""
+
+    def describe(self, x: Array) -> str:
+        """Show a point in the user's terms."""
+
+    def blame(self, x: Array, context: Array) -> str:
+        """Say what is not finite at a start, and how to choose another."""
+
+
+class Journal(Protocol):
+    """A memory of evaluations, by which a resumed run avoids repeating them."""
+
+    def recall(self, x: Array) -> float | None:
+        """Return the value at `x`, if an earlier process found it."""
+
+    def note(self, x: Array, outcomes: list[Outcome]) -> None:
+        """Remember the values at the rows of `x`."""
+
+
+class OutOfBudget(Exception):
+    """The next batch would pass ``max_evals``."""
+
+
+class Evaluator:
+    """Evaluates a density, and counts.
+
+    Attributes
+    ----------
+    native : Native or None
+        The compiled density, if the kernel may call it directly.
+    eager : bool
+        Whether one batch is cheaper than its points one by one.
+    count, nonfinite : int
+        Evaluations so far, but for those inside the compiled loop.
+    budget : float
+        The count that must not be passed.
+    """
+
+    def __init__(
+        self,
+        density: Density,
+        context: Array,
+        reject_on: tuple[type[Exception], ...] = (),
+        executor: Any = None,
+        width: int = 1,
+    ) -> None:
+        self.density, self.context, self._reject_on = density, context, reject_on
+        self._workers = None if executor is None else Workers(executor, density, reject_on)
+        self.native = None if self._workers else density.native(context)
+        self.eager = self._workers is not None or density.vectorized
+        self._width = max(width, MAX_BATCH) if self._workers else width
+        self.count = self.nonfinite = 0
+        self.budget = math.inf
+        self.journal: Journal | None = None
+
+    def __call__(self, x: Array) -> Array:
+        """Return the log density of each row: -inf where it is not finite. Exceptions escape."""
+        values = np.empty(len(x))
+        if self.native:
+            self.afford(len(x))
+            x, row = np.ascontiguousarray(x), 0
+            arguments = self.native.address, self.native.table, x, values[:, None]
+            while (row := evaluate_rows(*arguments, row)) < len(x):
+                values[row] = self.unwrap(self._outcomes(x[row : row + 1])[0], x[row])
+                row += 1
+            self.count += len(x)
+        else:
+            width = self._width if self.eager else 1
+            for start in range(0, len(x), width):
+                rows = x[start : start + width]
+                values[start : start + width] = list(map(self.unwrap, self.batch(rows), rows))
+        bad = ~np.isfinite(values)
+        self.nonfinite += int(np.count_nonzero(bad))
+        values[bad] = -np.inf
+        return values
+
+    def afford(self, count: int) -> None:
+        """Raise `OutOfBudget` unless `count` more evaluations are allowed."""
+        if self.count + count > self.budget:
+            raise OutOfBudget
+
+    def batch(self, x: Array) -> list[Outcome]:
+        """Return each row's value, or the exception that it raised."""
+        if not self.native:  # The kernel's own evaluations are planned, and counted, by rows.
+            self.afford(len(x))
+            self.count += len(x)
+        return self._outcomes(x)
+
+    def _outcomes(self, x: Array) -> list[Outcome]:
+        if self.journal is None:
+            return self._compute(x)
+        if not self.eager and len(x) > 1:
+            return _until_failure(lambda row: self._outcomes(row[None])[0], x)
+        known: list[Any] = [self.journal.recall(row) for row in x]
+        missing = [i for i, value in enumerate(known) if value is None]
+        if missing:
+            found = self._compute(x[missing])
+            self.journal.note(x[missing], found)
+            for i, outcome in zip(missing, found, strict=True):
+                known[i] = outcome
+        return known
+
+    def unwrap(self, outcome: Outcome, x: Array) -> float:
+        """Return a value, or raise the exception with its point attached."""
+        if isinstance(outcome, Exception):
+            outcome.add_note(f"The log density was being evaluated at {self.density.describe(x)}")
+            raise outcome
+        return outcome
+
+    def _compute(self, x: Array) -> list[Outcome]:
+        if self._workers:
+            return self._workers.map(x, self.context)
+        if self.density.vectorized:
+            try:
+                return list(self.density(x.copy(), self.context))
+            except ResultError:
+                raise
+            except Exception as error:
+                if len(x) == 1:
+                    return [-math.inf if isinstance(error, self._reject_on) else error]
+                # Only the points one by one can tell which of them raised.
+                return [self._attempt(row) for row in x]
+        return _until_failure(self._attempt, x)
+
+    def _attempt(self, x: Array) -> Outcome:
+        return attempt(self.density, x, self.context, self._reject_on)
+
+
+def _until_failure(evaluate: Callable[[Array], Outcome], x: Array) -> list[Outcome]:
+    """Evaluate rows in order. A serial caller needs them all, so one exception ends the run."""
+    outcomes: list[Outcome] = []
+    for row in x:
+        outcomes.append(evaluate(row))
+        if isinstance(outcomes[-1], Exception):
+            return outcomes + [math.nan] * (len(x) - len(outcomes))
+    return outcomes

@@ -1,0 +1,59 @@
+"""Named arrays, laid end to end in one vector."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_smtm.settings import Array
+
+
+class Layout:
+    """Where each of some variables lies in a flat vector of doubles."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self.parts: list[tuple[str, slice, tuple[int, ...], np.dtype[Any]]] = []
+        self.size = 0
+        for name, value in values.items():
+            array = np.asarray(value)
+            self.parts.append(
+                (name, slice(self.size, self.size + array.size), array.shape, array.dtype)
+            )
+            self.size += array.size
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each position."""
+        return [
+            f"{name}[{', '.join(map(str, index))}]" if shape else name
+            for name, _, shape, _ in self.parts
+            for index in np.ndindex(shape)
+        ]
+
+    def flatten(self, point: Mapping[str, Any]) -> Array:
+        """Gather the variables of `point`."""
+        x = np.empty(self.size)
+        for name, part, shape, _ in self.parts:
+            value = np.asarray(point[name])
+            if value.shape != shape:
+                raise ValueError(
+                    f"{name!r} has shape {value.shape}, but had shape {shape} when the model was "
+                    "compiled. After a free variable changes size, build the sampler again."
+                )
+            x[part] = value.ravel()
+        return x
+
+    def split(self, x: Array) -> dict[str, Any]:
+        """Copy out the variables of `x`, keeping any leading axes."""
+        lead = x.shape[:-1]
+        return {
+            name: x[..., part].reshape(lead + shape).astype(dtype)
+            for name, part, shape, dtype in self.parts
+        }
+
+    def describe(self, x: Array) -> str:
+        """Show a point by its variables, with every digit."""
+        return ", ".join(
+            f"{name}={np.array2string(value, separator=', ', floatmode='unique')}"
+            for name, value in self.split(x).items()
+        )

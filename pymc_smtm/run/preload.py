@@ -1,0 +1,31 @@
+"""Loading the compiled kernel ahead of a run."""
+
+from functools import cache
+
+import numpy as np
+
+from pymc_smtm.kernel import transition
+from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.kernel.weights import GLOBAL
+from pymc_smtm.tuning.curvature import Site, probe
+from pymc_smtm.tuning.mixing import autocorrelation_times
+from pymc_smtm.tuning.numerics import quietly
+
+
+@cache
+def load_kernel() -> None:
+    """Call each compiled function once, so that chains in forked processes inherit them."""
+    ones, rows, table = np.ones(1), np.empty((0, 1)), np.zeros(1, np.int64)
+    geometry = Geometry(True, ones, Scale.of(ones), 1.0, np.inf * ones)
+    work, tape = transition.Work.empty(1, True, 1), transition.Tape(rows, 1, rows, rows)
+    arguments = geometry.chart, transition.Move(1, GLOBAL), work, tape
+    transition.advance(*arguments, False)
+    transition.advance_natively(*arguments, 0, table)
+    transition.evaluate_rows(0, table, rows, rows, 0)
+    with quietly():
+        geometry.lift(2 * ones)
+        probe(
+            Site(lambda x: -0.5 * x[:, 0] ** 2, 0 * ones, 0.0, 1.0, geometry.reach), geometry.scale
+        )
+        autocorrelation_times(np.arange(4.0).reshape(1, 4, 1))

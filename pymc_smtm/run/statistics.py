@@ -1,0 +1,55 @@
+"""The statistics of a draw: the columns of a table inside, and names outside."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from pymc_smtm.settings import Array
+
+#: The kernel fills the first columns, in the order of ``transition.ROW_LP`` and its fellows.
+COLUMNS = (
+    "lp", "latitude", "n_accepted", "n_evals", "n_nonfinite",
+    "n_transitions", "step_size", "smtm_target_accept", "smtm_settled", "smtm_dim",
+    "smtm_radius", "smtm_tail",
+)  # fmt: skip
+TRANSITIONS = COLUMNS.index("n_transitions")
+_ON_A_SPHERE = ("latitude", "smtm_radius", "smtm_tail")
+_NOT_REAL: dict[str, type] = {
+    "n_evals": int, "n_nonfinite": int, "n_transitions": int, "smtm_dim": int, "smtm_settled": bool,
+}  # fmt: skip
+
+
+def _named(columns: Iterable[Any], sphere: bool) -> dict[str, Any]:
+    """Name the columns of a row, or of many rows."""
+    stats = dict(zip(COLUMNS, columns, strict=True))
+    rate = stats.pop("n_accepted") / stats["n_transitions"]
+    # Beside NUTS, PyMC overwrites the one plain name and stacks the other.
+    stats["acceptance_rate"] = stats["smtm_acceptance_rate"] = rate
+    stats["smtm_step_size"] = stats["step_size"]
+    if not sphere:
+        for name in _ON_A_SPHERE:
+            del stats[name]
+    return stats
+
+
+def dtypes(sphere: bool) -> dict[str, Any]:
+    """Return the type of each statistic."""
+    return {
+        name: value.dtype.type
+        for name, value in of_table(np.ones((1, len(COLUMNS))), sphere).items()
+    }
+
+
+def of_row(row: Array, sphere: bool) -> dict[str, Any]:
+    """Return the statistics of one draw."""
+    stats = _named(row.tolist(), sphere)
+    for name, kind in _NOT_REAL.items():
+        stats[name] = kind(stats[name])
+    return stats
+
+
+def of_table(table: Array, sphere: bool) -> dict[str, Any]:
+    """Return the statistics of many draws, whose columns are the last axis."""
+    stats = _named(np.moveaxis(table, -1, 0), sphere)
+    return {name: values.astype(_NOT_REAL.get(name, float)) for name, values in stats.items()}

@@ -1,0 +1,269 @@
+"""The options of a sampler, their defaults, and every check of an argument."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Weight = str | Callable[[float], float]
+
+WEIGHTS = ("global", "local")
+#: The modes that fit the whole sphere, and may add moves to the paper's transition.
+FITTED_MODES = ("auto", "dense", "diag")
+MODES = (*FITTED_MODES, "paper", "step_size", "none")
+#: Past this size one dense fit takes minutes, and millions of evaluations to feed.
+MAX_DENSE = 2000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked options. ``None`` stands for a value that is left to tuning or to a default."""
+
+    dim: int
+    sphere: bool
+    tries: int
+    tune_tries: int
+    weight: Weight
+    adapt: str
+    step_size: float | None
+    target_accept: float | None
+    loc: Array | None
+    scale: Array | None
+    tail: float | None
+    thin: int | None
+    reject_on: tuple[type[Exception], ...]
+
+    @property
+    def fitted(self) -> bool:
+        """Whether tuning fits the whole sphere."""
+        return self.adapt in FITTED_MODES
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The checked options of a driver. `entropy` is what ``random_seed`` comes to."""
+
+    draws: int
+    tune: int
+    chains: int
+    cores: int | None
+    entropy: list[int] | None
+    progressbar: bool
+    discard_tuned_samples: bool
+    compute_convergence_checks: bool
+    executor: Any
+    checkpoint: Any
+    max_evals: int | None
+
+
+def check_plan(
+    *, draws: Any, tune: Any, chains: Any, cores: Any, random_seed: Any, max_evals: Any, **rest: Any
+) -> Plan:
+    """Check the options of a driver."""
+    check_executor(rest["executor"])
+    chains = check_count("chains", chains)
+    return Plan(
+        draws=check_count("draws", draws),
+        tune=check_count("tune", tune, least=0),
+        chains=chains,
+        cores=None if cores is None else check_count("cores", cores),
+        entropy=None if random_seed is None else _check_seed(random_seed),
+        max_evals=None if max_evals is None else check_count("max_evals", max_evals, chains),
+        **rest,
+    )
+
+
+def check_settings(
+    dim: int,
+    sphere: bool = True,
+    /,
+    *,
+    N: Any = 1,
+    weight: Any = "global",
+    N_tune: Any = None,
+    adapt: Any = "auto",
+    step_size: Any = None,
+    target_accept: Any = None,
+    loc: Any = None,
+    scale: Any = None,
+    tail: Any = "auto",
+    thin: Any = "auto",
+    reject_on: Any = (),
+    **unknown: Any,
+) -> Settings:
+    """Check the options of a sampler of `dim` values, on a sphere or in flat space."""
+    if unknown:
+        raise TypeError(
+            f"Unknown option {', '.join(map(repr, unknown))}. The sampler's options are N, weight, "
+            "N_tune, adapt, step_size, target_accept, loc, scale, tail, thin and reject_on."
+        )
+    if dim == 0:
+        raise ValueError("There is nothing to sample: give at least one continuous value.")
+    tries = check_count("N", N)
+    if not callable(weight):
+        _check_choice("weight", weight, WEIGHTS, ", or a function of the log density ratio")
+    _check_choice("adapt", adapt, MODES)
+    if adapt == "dense" and dim > MAX_DENSE:
+        raise ValueError(
+            f"adapt='dense' handles at most {MAX_DENSE} values, and this model has {dim}. "
+            "Use adapt='auto' or adapt='diag'."
+        )
+    if step_size is not None:
+        step_size = _check_real("step_size", step_size, lambda h: h > 0, "a positive number")
+    if target_accept is not None:
+        target_accept = _check_real(
+            "target_accept", target_accept, lambda p: 0 < p < 1, "a number strictly between 0 and 1"
+        )
+    if not _is_auto(tail):
+        tail = _check_real("tail", tail, lambda a: a >= 1, "'auto' or a number of at least 1")
+    return Settings(
+        dim=dim,
+        sphere=sphere,
+        tries=tries,
+        tune_tries=tries if N_tune is None else check_count("N_tune", N_tune),
+        weight=weight,
+        adapt=adapt,
+        step_size=step_size,
+        target_accept=target_accept,
+        loc=None if loc is None else _check_loc(loc, dim),
+        scale=None if scale is None else _check_scale(scale, dim),
+        tail=None if _is_auto(tail) else tail,
+        thin=None if _is_auto(thin) else check_count("thin", thin, also="'auto' or "),
+        reject_on=_check_reject_on(reject_on),
+    )
+
+
+def check_count(name: str, value: Any, least: int = 1, also: str = "") -> int:
+    """Return `value` if it is a whole number of at least `least`."""
+    message = f"{name}={value!r} is not allowed: use {also}a whole number of at least {least}."
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(message)
+    if int(value) < least:
+        raise ValueError(message)
+    return int(value)
+
+
+def check_executor(executor: Any) -> None:
+    """Refuse anything that cannot map a function over points."""
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "map")):
+        raise TypeError(
+            f"executor={executor!r} is not a running pool. Pass a concurrent.futures executor, "
+            "a pool with a map method, or a Dask client."
+        )
+
+
+def check_starts(x0: Any, chains: int) -> Array:
+    """Return one start for each chain, as rows."""
+    starts = _check_numbers("x0", x0)
+    if starts.ndim == 1:
+        return np.tile(starts, (chains, 1))
+    if starts.ndim != 2 or len(starts) != chains:
+        raise ValueError(
+            f"x0 has shape {starts.shape}, but must have shape (d,) or (chains, d) with "
+            f"chains={chains}. Change x0 or chains."
+        )
+    return starts
+
+
+def check_names(names: Any, dim: int) -> list[str]:
+    """Return one distinct name for each of `dim` values."""
+    listed = list(names) if isinstance(names, Sequence | np.ndarray) else []
+    if isinstance(names, str) or not listed or not all(isinstance(n, str) for n in listed):
+        raise TypeError(f"names={names!r} is not a list of strings: give one for each value of x0.")
+    if len(listed) != dim or len(set(listed) - {"chain", "draw"}) != dim:
+        raise ValueError(
+            f"names={names!r} must hold {dim} different names, one for each value of x0, "
+            "and neither 'chain' nor 'draw'."
+        )
+    return [str(name) for name in listed]
+
+
+def _check_seed(seed: Any) -> list[int]:
+    if isinstance(seed, np.random.Generator | np.random.RandomState):
+        return np.frombuffer(seed.bytes(16), np.uint32).tolist()
+    if isinstance(seed, np.random.SeedSequence):
+        return seed.generate_state(4).tolist()
+    seeds = seed if isinstance(seed, list | tuple | np.ndarray) else [seed]
+    return [check_count("random_seed", one, 0, "a NumPy Generator or ") for one in seeds]
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _check_choice(name: str, value: Any, choices: Sequence[str], also: str = "") -> None:
+    if not (isinstance(value, str) and value in choices):
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name}={value!r} is unknown: choose one of {listed}{also}.")
+
+
+def _check_real(name: str, value: Any, allowed: Callable[[float], bool], remedy: str) -> float:
+    message = f"{name}={value!r} is not allowed: use {remedy}."
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(message)
+    if not (np.isfinite(float(value)) and allowed(float(value))):
+        raise ValueError(message)
+    return float(value)
+
+
+def _check_numbers(name: str, value: Any) -> Array:
+    try:
+        array = np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise TypeError(f"{name}={value!r} is not numeric: pass an array of numbers.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name}={value!r} holds NaN or infinity: use finite numbers.")
+    return array
+
+
+def _check_loc(value: Any, dim: int) -> Array:
+    loc = _check_numbers("loc", value)
+    if loc.shape not in ((), (dim,)):
+        raise ValueError(
+            f"loc has shape {loc.shape}, but must be a number or have shape ({dim},): "
+            "one entry for each unconstrained value, in the order of step.labels."
+        )
+    return np.full(dim, loc)
+
+
+def _check_scale(value: Any, dim: int) -> Array:
+    scale = _check_numbers("scale", value)
+    if scale.shape not in ((), (dim,), (dim, dim)):
+        raise ValueError(
+            f"scale has shape {scale.shape}, but must be a number or have shape ({dim},) or "
+            f"({dim}, {dim}), over the unconstrained values in the order of step.labels."
+        )
+    if not (_is_positive_definite(scale) if scale.ndim == 2 else (scale > 0).all()):
+        raise ValueError(
+            f"scale={np.array2string(scale, threshold=20)} is not positive definite. Use positive "
+            "numbers, or a square root of a covariance matrix such as its Cholesky factor."
+        )
+    return scale if scale.ndim == 2 else np.full(dim, scale)
+
+
+def _is_positive_definite(matrix: Array) -> bool:
+    diagonal = np.diag(matrix)
+    if not (diagonal > 0).all():
+        return False
+    if not (np.triu(matrix, 1).any() and np.tril(matrix, -1).any()):
+        return True
+    # Balanced first, so that the answer does not depend on the units.
+    root = np.sqrt(diagonal)
+    values = np.linalg.eigvals(matrix / root / root[:, None]).real
+    return bool(values.min() > len(values) * np.finfo(float).eps * values.max())
+
+
+def _check_reject_on(value: Any) -> tuple[type[Exception], ...]:
+    kinds = tuple(value) if isinstance(value, tuple | list | set) else (value,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(
+            f"reject_on={value!r} must hold subclasses of Exception, "
+            "as in reject_on=(ArithmeticError,)."
+        )
+    return kinds

@@ -1,0 +1,1 @@
+"""When to adapt, and what: sphere, step size and thinning. Private."""

@@ -1,0 +1,104 @@
+"""Climbing from a start to the bulk of the density, by Newton steps on finite differences."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.settings import Array
+from pymc_smtm.tuning.curvature import LogDensity, Site, newton, probe
+
+#: Bounds the work of one climb. A heavy tail gives up about an order of magnitude a step.
+MAX_STEPS = 100
+#: Steps without a gain in mass before a climb gives up; a bending valley takes a few.
+PATIENCE = 4
+#: A gain in log density below this is lost in the spread of the draws.
+SMALL_GAIN = 0.5
+#: Far from the peak, differences span this share of the gain that is expected, so that noise in
+#: a huge log density cannot swamp them; and never less than the rounding of a double allows.
+DROP_OF_GAIN, DROP_OF_VALUE = 1e-4, 1e-13
+#: A first step goes at most this many probe lengths, times the root of the dimension.
+FIRST_STRIDE = 10.0
+#: Multiples of a step that are tried in one batch, and then of the best of them.
+LADDER = np.array([1 / 16, 1 / 4, 1 / 2, 1.0, 2.0, 4.0])
+REFINEMENT = np.array([0.7, 0.85, 1.15, 1.4])
+#: Enough ladders to cross 30 orders of magnitude.
+MAX_LADDERS = 18
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A Gaussian guess at one region of the density: its centre, and a root of its covariance."""
+
+    x: Array
+    lp: float
+    scale: Scale
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's estimate of the region's mass, up to a constant."""
+        return self.lp + self.scale.log_det
+
+
+def climb(
+    logp: LogDensity, start: Peak, reach: Array, rng: np.random.Generator, allow_dense: bool
+) -> Peak:
+    """Return the point of greatest mass on a path uphill from `start`.
+
+    Mass, not height: the density of a hierarchical model grows without bound down a funnel
+    that holds none.
+    """
+    x, lp, scale = start.x, start.lp, start.scale
+    gain, stride = abs(lp), FIRST_STRIDE * math.sqrt(len(x))
+    best, best_mass, stale = start, -math.inf, 0
+    for _ in range(MAX_STEPS):
+        wanted = max(1.0, DROP_OF_GAIN * min(gain, abs(lp)), DROP_OF_VALUE * abs(lp))
+        site = Site(logp, x, lp, 2.0 ** math.floor(math.log2(wanted)), reach)
+        root = math.sqrt(site.drop)
+        probed, rises = probe(site, scale.times(root))
+        whitened, step = newton(site, probed, rises, rng, allow_dense)
+        scale = whitened.times(1 / root)
+        # The probed widths were measured, whereas a Hessian near a saddle can promise too much.
+        mass = lp + min(probed.log_det, whitened.log_det) - len(x) * math.log(root)
+        stale = 0 if mass > best_mass + SMALL_GAIN else stale + 1
+        if mass > best_mass - SMALL_GAIN:
+            best, best_mass = Peak(x, lp, scale), max(mass, best_mass)
+        if stale > PATIENCE:
+            break
+
+        length = math.hypot(*step)
+        gain = 0.0
+        if length > 0:
+            direction = whitened.apply(step[None])[0]
+            multiple, rise = _line_search(site, direction, min(1.0, stride / length))
+            if rise > 0:
+                x = x + multiple * direction
+                lp, gain = float(logp(x[None])[0]), rise * site.drop
+                stride = max(stride, LADDER[-1] * multiple * length)
+        if gain < SMALL_GAIN and site.drop <= max(1.0, DROP_OF_VALUE * abs(lp)):
+            return Peak(x, lp, scale) if best.x is site.x else best
+    return best
+
+
+def _line_search(site: Site, direction: Array, first: float) -> tuple[float, float]:
+    """Return the best multiple of `direction` that was found, and the rise there."""
+    best, height, centre = 0.0, 0.0, first
+    for _ in range(MAX_LADDERS):
+        multiples = centre * LADDER
+        rises = site.rises(multiples[:, None] * direction)
+        k = int(rises.argmax())
+        if rises[k] > height:
+            best, height = float(multiples[k]), float(rises[k])
+            if k < len(LADDER) - 1 or centre < first:
+                break
+            centre *= 2 * LADDER[-1] / LADDER[0]
+        elif best or rises[0] > -SMALL_GAIN:
+            break
+        else:
+            centre *= LADDER[0] / LADDER[-1] / 2
+    if height * site.drop > SMALL_GAIN:
+        rises = site.rises(best * REFINEMENT[:, None] * direction)
+        if rises.max() > height:
+            best, height = best * float(REFINEMENT[rises.argmax()]), float(rises.max())
+    return best, height

@@ -1,0 +1,198 @@
+"""The slope and curvature of a log density around a point, from its values alone.
+
+Differences are taken over about one standard deviation, not over a tiny step. So kinks, walls
+and the noise of a solver do little harm, and no unit of length is assumed.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.kernel.scale import MAX_RANK, Scale
+from pymc_smtm.settings import Array
+
+LogDensity = Callable[[Array], Array]
+
+#: A probe's length will do once the second difference is within this factor of its goal.
+BEND_TOLERANCE = 4.0
+#: A probe's length changes by at most this factor at first, so that a black box is not sent
+#: absurd values, and then by its powers up to the limit, so that any unit is found soon.
+FIRST_GROWTH, MAX_GROWTH = 4.0, 1e4
+#: Enough rounds to cross 50 orders of magnitude and then bisect.
+MAX_PROBES = 20
+#: One measurement widens an axis by at most this factor: smaller eigenvalues are rounding or
+#: third derivatives. The next measurement goes on from there.
+MAX_WIDENING = 30.0
+#: Random directions that tell whether there is any correlation left to measure.
+N_SPOT_CHECKS = 12
+#: Correlations whose squares sum to less than this cost a few per cent of acceptance.
+NEGLIGIBLE = 0.2
+#: Differences are rounded to this, so that the last bits of a density cannot change the draws.
+GRAIN = 2.0**-16
+#: Numbers held at a time in a batch of points, which bounds memory in many dimensions.
+BATCH_NUMBERS = 2**19
+
+
+@dataclass(frozen=True)
+class Site:
+    """A point, and the fall in log density that counts as one unit around it."""
+
+    logp: LogDensity
+    x: Array
+    lp: float
+    drop: float
+    reach: Array
+
+    def rises(self, steps: Array) -> Array:
+        """Return the change in log density at each of `steps`, in units of `drop`."""
+        inside = (np.abs(steps) < self.reach).all(axis=1)
+        if inside.all():
+            values = self.logp(self.x + steps)
+        else:
+            values = np.full(len(steps), -np.inf)
+            values[inside] = self.logp(self.x + steps[inside])
+        return np.rint((values - self.lp) / (self.drop * GRAIN)) * GRAIN
+
+    def both_ways(self, steps: Array) -> Array:
+        """Return the rises forwards in one row, and backwards in another."""
+        return self.rises(np.concatenate([steps, -steps])).reshape(2, -1)
+
+
+def _batches(count: int, dim: int) -> Iterator[slice]:
+    size = max(1, BATCH_NUMBERS // dim)
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def _axes(indices: Array, lengths: Array | float, dim: int) -> Array:
+    rows = np.zeros((len(indices), dim))
+    rows[np.arange(len(indices)), indices.astype(int)] = lengths
+    return rows
+
+
+def probe(site: Site, scale: Scale) -> tuple[Scale, Array]:
+    """Resize each axis of `scale` until the second difference along it is about one unit.
+
+    Returns the new scale, and the rises one step forwards and backwards along each new axis.
+    """
+    dim = len(site.x)
+    # Columns: the length to try, the longest too short, the shortest too long, the growth allowed.
+    hunt = np.tile([1.0, 0.0, np.inf, FIRST_GROWTH], (dim, 1))
+    lengths, rises, done = np.ones(dim), np.zeros((2, dim)), np.zeros(dim, bool)
+    for _ in range(MAX_PROBES):
+        active = np.flatnonzero(~done)
+        if not len(active):
+            break
+        for batch in _batches(len(active), dim):
+            axes = active[batch]
+            found = site.both_ways(scale.apply(_axes(axes, hunt[axes, 0], dim)))
+            _narrow(axes, found, hunt, lengths, rises, done)
+    return scale.times(lengths), rises
+
+
+@compiled
+def _narrow(
+    axes: Array, found: Array, hunt: Array, lengths: Array, rises: Array, done: Array
+) -> None:
+    """Judge one probe of each of `axes`, keep it if it is the best yet, and choose the next."""
+    for k in range(len(axes)):
+        i, up, down = axes[k], found[0, k], found[1, k]
+        length, short, long, growth = hunt[i]
+        # Against a wall, the open side alone must tell the width.
+        bend = abs(up + down) if up + down > -math.inf else 2 * abs(max(up, down))
+        if bend < BEND_TOLERANCE or short == 0.0:
+            lengths[i], rises[0, i], rises[1, i] = length, up, down
+        if bend < 1.0:
+            short = length
+        else:
+            long = length
+        done[i] = 1 / BEND_TOLERANCE < bend < BEND_TOLERANCE or long < 2 * short
+        if 0.0 < short and long < math.inf:
+            length = math.sqrt(short * long)
+        else:
+            length *= min(max(1 / math.sqrt(bend), 1 / growth), growth)
+        hunt[i, 0], hunt[i, 1], hunt[i, 2] = length, short, long
+        hunt[i, 3] = min(growth * growth, MAX_GROWTH)
+
+
+def newton(
+    site: Site, scale: Scale, rises: Array, rng: np.random.Generator, allow_dense: bool
+) -> tuple[Scale, Array]:
+    """Return a scale that whitens the density at `site`, and the Newton step in its terms.
+
+    Negative curvature counts by its size, so the step leads uphill from saddles and heavy tails.
+    """
+    open_ = np.isfinite(rises).all(axis=0)
+    up, down = np.where(np.isfinite(rises), rises, 0.0)
+    # Beside a wall, go the open way if that is uphill.
+    slope = np.where(open_, (up - down) / 2, np.maximum(up, 0) - np.maximum(down, 0))
+    bend = np.where(open_, -(up + down), 1.0)
+    size = np.sqrt(np.clip(np.abs(bend), 1 / BEND_TOLERANCE, BEND_TOLERANCE))
+    whitened, slope = scale.times(1 / size), slope / size
+    if open_.sum() < 2 or not _correlated(site, whitened, bend / size**2, open_, rng):
+        return whitened, slope
+    if allow_dense:
+        hessian = _hessian(site, scale, bend, np.flatnonzero(open_)) / size / size[:, None]
+        values, vectors = np.linalg.eigh(hessian)
+        axes = vectors.T
+    else:
+        values, axes = _extreme_axes(site, whitened, open_, rng)
+    factors = np.maximum(np.abs(values), MAX_WIDENING**-2) ** -0.5
+    # The axes that matter least, and together are negligible, stay as they are.
+    order = np.argsort(np.abs(np.log(factors)))
+    kept = order[np.cumsum((2 * np.log(factors[order])) ** 2) > NEGLIGIBLE]
+    axes, factors = axes[kept], factors[kept]
+    step = slope + ((factors - 1) * (axes @ slope)) @ axes
+    return whitened.stretched(axes, factors, allow_dense), step
+
+
+def _correlated(
+    site: Site, scale: Scale, bend: Array, open_: Array, rng: np.random.Generator
+) -> bool:
+    """Tell from a few diagonal directions whether the cross terms are worth their d^2 cost."""
+    count = int(open_.sum())
+    if count * (count - 1) <= 4 * N_SPOT_CHECKS:
+        return True
+    signs = np.where(rng.random((N_SPOT_CHECKS, len(bend))) < 0.5, -1.0, 1.0) * open_
+    excess = -site.both_ways(scale.apply(signs / math.sqrt(count))).sum(axis=0) - bend[open_].mean()
+    # The variance of such a quadratic form is twice the sum of its squared cross terms.
+    return not np.mean((count * excess) ** 2) / 2 < NEGLIGIBLE
+
+
+def _hessian(site: Site, scale: Scale, bend: Array, axes: Array) -> Array:
+    """Return minus the Hessian along the axes of `scale`, from the diagonals between `axes`."""
+    columns, hessian = scale.full().T, np.diag(bend)
+    first, second = (axes[half] for half in np.nonzero(axes[:, None] < axes))
+    for batch in _batches(len(first), len(bend)):
+        i, j = first[batch], second[batch]
+        cross = (-site.both_ways(columns[i] + columns[j]).sum(axis=0) - bend[i] - bend[j]) / 2
+        hessian[i, j] = hessian[j, i] = np.where(np.isfinite(cross), cross, 0.0)
+    return hessian
+
+
+def _extreme_axes(
+    site: Site, scale: Scale, open_: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Find the most and least curved directions by Lanczos' method, at a cost linear in d."""
+    dim, indices = len(open_), np.flatnonzero(open_)
+
+    def hessian_times(vector: Array) -> Array:
+        product = np.zeros(dim)
+        for batch in _batches(len(indices), dim):
+            axes = _axes(indices[batch], 1.0, dim)
+            across = site.both_ways(scale.apply(axes - vector)).sum(axis=0)
+            along = site.both_ways(scale.apply(axes + vector)).sum(axis=0)
+            product[indices[batch]] = (across - along) / 4
+        return np.where(np.isfinite(product), product, 0.0)
+
+    basis, products = np.empty((0, dim)), np.empty((0, dim))
+    vector = rng.standard_normal(dim) * open_
+    while len(basis) < MAX_RANK // 2 and (length := np.linalg.norm(vector)) > math.sqrt(GRAIN):
+        basis = np.vstack([basis, vector / length])
+        products = np.vstack([products, hessian_times(basis[-1])])
+        vector = products[-1] - (basis @ products[-1]) @ basis
+    reduced = basis @ products.T
+    values, vectors = np.linalg.eigh((reduced + reduced.T) / 2)
+    return values, vectors.T @ basis
