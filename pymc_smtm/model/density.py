@@ -9,7 +9,7 @@ from pymc.util import get_value_vars_from_user_vars
 
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.model.function import FlatFunction
-from pymc_smtm.model.graph import guard, half_periods, has_black_box, on_vectors
+from pymc_smtm.model.graph import factors, guard, half_periods, has_black_box, on_vectors, terms
 from pymc_smtm.run.layout import Layout
 from pymc_smtm.run.preload import load_kernel
 from pymc_smtm.settings import Array
@@ -77,7 +77,7 @@ class ModelDensity:
         self.own, self.others = layouts(model, variables, point)
         self.reach = half_periods(model, self.own)
         self._model, options = model, compile_kwargs
-        inputs, [logp] = on_vectors(model, [model.logp()], self.own, self.others)
+        inputs, [logp] = on_vectors(model, [model.logp(factors(model))], self.own, self.others)
         self._logp = FlatFunction(model, inputs, logp, 1, options)
         self._guard: FlatFunction | None = None
         if (check := guard(model)) is not None:
@@ -111,11 +111,9 @@ class ModelDensity:
     def blame(self, x: Array, context: Array) -> str:
         """Name the variables whose log density is not finite at a start."""
         model, bad = self._model, []
-        variables = model.basic_RVs + model.potentials
-        terms = [term.sum() for term in model.logp(variables, sum=False)]
-        inputs, terms = on_vectors(model, terms, self.own, self.others)
+        inputs, logps = on_vectors(model, terms(model), self.own, self.others)
         guarded = self._guard and not math.isfinite(self._guard(x, context)[0])
-        for variable, term in zip(variables, terms, strict=True):
+        for variable, term in zip(factors(model), logps, strict=True):
             if not (guarded and has_black_box(term)):
                 function = FlatFunction(model, inputs, term, 1, {"mode": "FAST_COMPILE"}, False)
                 try:

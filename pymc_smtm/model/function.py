@@ -1,5 +1,6 @@
 """Compiling a graph of two flat vectors: to machine code if Numba can, and for Python otherwise."""
 
+import contextlib
 import threading
 import warnings
 from typing import Any
@@ -14,6 +15,7 @@ from pytensor.link.numba.linker import NumbaLinker
 from pymc_smtm.kernel.jit import as_pointer
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.kernel.transition import evaluate_rows
+from pymc_smtm.model.graph import tolerant
 from pymc_smtm.settings import Array
 
 _OBJECT_MODE = "Numba will use object mode"
@@ -38,33 +40,49 @@ class FlatFunction:
         options = {"on_unused_input": "ignore", "random_seed": 0} | (compile_kwargs or {})
         mode = options.pop("mode", None)
         self._dim, self._size = inputs[0].type.shape[0], size
+        self._model, self._graph = model, (inputs, output)
         self._entry: Any = None
+        self._python: Any = None
+        self._idle: list[Any] = []
         self._compiled = False
         wants_numba = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
-        with model:  # PyMC reads check_bounds from the model on the context stack.
-            if try_numba and wants_numba:
-                try:
-                    with warnings.catch_warnings():
-                        warnings.filterwarnings("error", _OBJECT_MODE)
-                        self._function = pm.compile(inputs, output, mode=mode or "NUMBA", **options)
-                    self._entry = _compile_entry(self._function, self._dim, size)
-                    self._compiled = True
-                except Exception:  # Numba has no one type for "cannot compile".
-                    pass
-            if not self._compiled:
-                if wants_numba:
-                    mode = Mode("cvm" if pytensor.config.cxx else "vm", "fast_run")
-                self._function = pm.compile(inputs, output, mode=mode, **options)
-        self._function.trust_input = True
-        self._idle = [self._function]
+        self._options = options | {"mode": None if wants_numba else mode}
+        if try_numba and wants_numba:
+            # Numba has no one type for "cannot compile".
+            with contextlib.suppress(Exception), warnings.catch_warnings():
+                warnings.filterwarnings("error", _OBJECT_MODE)
+                self._function = self._compile(output, mode or "NUMBA")
+                self._entry = _compile_entry(self._function, self._dim, size)
+                self._compiled = True
+        if not self._compiled:
+            self._function = self._new_python()
+            self._idle.append(self._function)
         self._data = self._function.input_storage[len(inputs) :]
 
+    def _compile(self, output: Any, mode: Any) -> Any:
+        with self._model:  # PyMC reads check_bounds from the model on the context stack.
+            return pm.compile(self._graph[0], output, **self._options | {"mode": mode})
+
+    def _new_python(self) -> Any:
+        """Return a function for one more thread: PyTensor's functions hold their state."""
+        with _linking:
+            if self._python is None:
+                default = Mode("cvm" if pytensor.config.cxx else "vm", "fast_run")
+                mode = self._options["mode"] or default
+                function = self._python = self._compile(tolerant(self._graph[1]), mode)
+            else:
+                function = self._python.copy()
+        function.trust_input = True
+        return function
+
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_entry", "_idle", "_data")}
+        return vars(self) | {"_entry": None, "_python": None, "_idle": [], "_data": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _entry=None, _idle=[state["_function"]])
+        vars(self).update(state)
         self._data = self._function.input_storage[2:]
+        if not self._compiled:
+            self._python, self._idle = self._function, [self._function]
 
     def data(self) -> list[Any]:
         """Return the arrays of ``pm.Data`` that the function reads now."""
@@ -95,31 +113,38 @@ class FlatFunction:
             out = np.empty((1, self._size))
             if evaluate_rows(native.address, native.table, x[None], out, 0):
                 return out[0]
-        # PyTensor's functions hold their state, so each thread needs a copy.
+        # Python has the last word where Numba raised: it may give NaN, or a better message.
         try:
             function = self._idle.pop()
         except IndexError:
-            with _linking:
-                function = self._function.copy()
-            function.trust_input = True
+            function = self._new_python()
         try:
             return function(x, context).ravel()
+        except Exception as error:
+            failure = _original(error)
         finally:
             self._idle.append(function)
+        raise failure
 
     def rows(self, x: Array, context: Array) -> Array:
         """Return the values at each row of `x`."""
         x, out, row = np.ascontiguousarray(x), np.empty((len(x), self._size)), 0
         native = self.native(context)
         while row < len(x):
-            if native and (row := evaluate_rows(native.address, native.table, x, out, row)) == len(
-                x
-            ):
-                break
+            if native:
+                row = evaluate_rows(native.address, native.table, x, out, row)
+                if row == len(x):
+                    break
             repeated = row > 0 and np.array_equal(x[row], x[row - 1])
             out[row] = out[row - 1] if repeated else self(x[row], context)
             row += 1
         return out
+
+
+def _original(error: Exception) -> BaseException:
+    """Return what an Op raised. PyTensor raises a look-alike that lacks its attributes."""
+    first = error.__context__
+    return first if first is not None and hasattr(first, "__op_instance__") else error
 
 
 def _compile_entry(function: Any, dim: int, size: int) -> Any:

@@ -8,9 +8,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.ops import FromFunctionOp
+from pytensor.graph import Apply, FunctionGraph, Op
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.xtensor import as_xtensor
 
 from pymc_smtm.run.layout import Layout
 from pymc_smtm.settings import Array
@@ -33,8 +35,19 @@ def on_vectors(
 
 def joined(outputs: Sequence[Any]) -> Any:
     """Lay `outputs` end to end as doubles."""
-    flat = [pt.as_tensor(getattr(out, "values", out)).ravel() for out in outputs]
+    flat = [_plain(out).ravel() for out in outputs]
     return pt.concatenate([part.astype("float64") for part in flat])
+
+
+def factors(model: Any) -> list[Any]:
+    """Return the variables that each add a term to the log density."""
+    # PyMC 5's sample_posterior_predictive leaves each observed variable listed twice.
+    return list(dict.fromkeys(model.basic_RVs + model.potentials))
+
+
+def terms(model: Any) -> list[Any]:
+    """Return the log density of each of the `factors`, as a scalar."""
+    return [_plain(term).sum() for term in model.logp(factors(model), sum=False)]
 
 
 def guard(model: Any) -> Any | None:
@@ -42,34 +55,61 @@ def guard(model: Any) -> Any | None:
 
     None if the model has no black box.
     """
-    terms = model.logp(sum=False)
-    plain = [term for term in terms if not has_black_box(term)]
-    if len(plain) == len(terms):
+    every = terms(model)
+    cheap = [term for term in every if not has_black_box(term)]
+    if len(cheap) == len(every):
         return None
     free = [rv for rv in model.free_RVs if model.rvs_to_transforms.get(rv) is not None]
     for rv in free:
         value, *parameters = model.replace_rvs_by_values([rv, *rv.owner.inputs])
         # A value that overflowed, or was rounded onto a bound, has no finite way back. The
         # switch keeps PyTensor from cancelling the two transforms.
-        value = pt.switch(pt.isinf(value), np.nan, value)
-        back = model.rvs_to_transforms[rv].forward(value, *parameters)
+        finite = pt.switch(pt.isinf(_plain(value)), np.nan, _plain(value))
+        if hasattr(value, "dims"):
+            finite = as_xtensor(finite, dims=value.dims)
+        back = _plain(model.rvs_to_transforms[rv].forward(finite, *parameters))
         if not has_black_box(back):
-            plain.append(pt.switch(pt.isinf(back) | pt.isnan(back), -np.inf, 0.0))
-    return sum((term.sum() for term in plain), pt.constant(0.0))
+            cheap.append(pt.switch(pt.isinf(back) | pt.isnan(back), -np.inf, 0.0).sum())
+    return sum(cheap, pt.constant(0.0))
 
 
 def has_black_box(output: Any) -> bool:
     """Tell whether `output` depends on code that is not PyTensor's or PyMC's own."""
-    for op in _ops([output]):
-        module = type(op).__module__
-        foreign = module.partition(".")[0] not in ("pytensor", "pymc")
-        if (
-            foreign
-            or module.startswith("pymc.ode")
-            or isinstance(op, FromFunctionOp | RandomVariable)
-        ):
-            return True
-    return False
+    return any(_is_foreign(op) or isinstance(op, RandomVariable) for op in _ops([output]))
+
+
+class _AsArray(Op):
+    """Copies whatever it is handed into an array of the declared type."""
+
+    __props__ = ()
+
+    def make_node(self, value: Any) -> Any:
+        return Apply(self, [value], [value.type()])
+
+    def perform(self, node: Any, inputs: list[Any], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = np.array(inputs[0], dtype=node.outputs[0].dtype)
+
+
+def tolerant(output: Any) -> Any:
+    """Rewrite `output` so that its black boxes may return Python numbers, lists or any dtype."""
+    graph = FunctionGraph(outputs=[output], copy_inputs=False)
+    for node in graph.toposort():
+        if _is_foreign(node.op):
+            for result in node.outputs:
+                if isinstance(result.type, pt.TensorType):
+                    graph.replace(result, _AsArray()(result))
+    return graph.outputs[0]
+
+
+def _plain(variable: Any) -> Any:
+    """Drop the named dimensions of a variable from ``pymc.dims``."""
+    return pt.as_tensor(getattr(variable, "values", variable))
+
+
+def _is_foreign(op: Any) -> bool:
+    module = type(op).__module__
+    ours = module.partition(".")[0] in ("pytensor", "pymc") and not module.startswith("pymc.ode")
+    return not ours or isinstance(op, FromFunctionOp)
 
 
 def _ops(outputs: Sequence[Any]) -> Iterator[Any]:
