@@ -10,7 +10,7 @@ from pymc.util import get_default_varnames
 
 from pymc_smtm.model.density import ModelDensity, choose_variables
 from pymc_smtm.model.function import FlatFunction
-from pymc_smtm.model.graph import joined, on_vectors, shared_inputs
+from pymc_smtm.model.graph import has_black_box, joined, on_vectors, shared_inputs
 from pymc_smtm.run.driver import Target
 from pymc_smtm.run.layout import Layout
 from pymc_smtm.run.result import Schema
@@ -58,6 +58,7 @@ class CompiledModel:
         )
         inputs, [flat] = on_vectors(model, [joined(outputs)], density.own, density.others)
         self._expand = FlatFunction(model, inputs, flat, self._layout.size)
+        self._costly = has_black_box(flat)
         self._shared = shared_inputs([*outputs, *model.basic_RVs, *model.potentials])
         self._sizes = self._current_sizes()
 
@@ -89,9 +90,8 @@ class CompiledModel:
 
         coords, dims = coords_and_dims_for_inferencedata(model)
         data = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
-        return Target(
-            density, density.reach, starts, expand, Schema(self._layout, dims, coords), data
-        )
+        schema, costly = Schema(self._layout, dims, coords), self._expand if self._costly else None
+        return Target(density, density.reach, starts, expand, schema, data, costly)
 
 
 def _check_initvals(initvals: Any, chains: int) -> None:

@@ -9,11 +9,13 @@ import hashlib
 import math
 import os
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_smtm.errors import CheckpointError
 from pymc_smtm.run import result, store
@@ -27,6 +29,11 @@ from pymc_smtm.settings import Array
 INTERVAL, REST_FACTOR = 1.0, 20.0
 #: The density must agree this closely with its stored value, which allows for another processor.
 SAME_DENSITY = 1e-9
+#: The same for the recorded variables, which may be single precision.
+SAME_VARIABLES = 1e-5
+
+#: Where a state keeps the number of its tuning draws, and of its others.
+_COUNTS = {True: "tuning_draws", False: "draws"}
 
 
 @dataclass(frozen=True)
@@ -76,15 +83,18 @@ class Checkpoint:
             "dims": dict(schema.dims),
             "coords": {name: _storable(labels) for name, labels in schema.coords.items()},
         }
+        state = state | dict.fromkeys(_COUNTS.values(), 0)
         store.create(self._path, [("header", header), ("state", state)])
         self._open(state)
 
-    def resume(self, identity: dict[str, Any], evaluator: Evaluator) -> dict[str, Any]:
-        """Return the stored state, if it comes from this density and these settings."""
+    def resume(
+        self, identity: dict[str, Any], evaluator: Evaluator, expand: Callable[[Array], Array]
+    ) -> dict[str, Any]:
+        """Return the stored state, if it comes from this model and these settings."""
         assert self.stored
         [header], [state] = self.stored["header"], self.stored["state"]
         for name, now in store.decode(store.encode(identity)).items():
-            if not np.array_equal(then := header["identity"][name], now):
+            if not np.array_equal(then := header["identity"].get(name), now):
                 self._refuse(f"other settings or another model: {name} was {then}, and is {now}")
         witnesses = [self._witness] if self._witness else []
         if state["started"]:
@@ -94,6 +104,11 @@ class Checkpoint:
             # A random density cannot be recognised by its values.
             if not math.isclose(now, then, rel_tol=SAME_DENSITY) and evaluator(x[None])[0] == now:
                 self._refuse(f"another model or other data: a log density of {then} is now {now}")
+        if self.blocks:
+            x, then = state["chains.x"][:1], self.blocks[-1].values[:1, -1]
+            same = np.allclose(now := expand(x), then, rtol=SAME_VARIABLES, equal_nan=True)
+            if not same and np.array_equal(now, expand(x), equal_nan=True):
+                self._refuse("another model or other data: a deterministic has another value now")
         self._open(state)
         return state
 
@@ -109,12 +124,15 @@ class Checkpoint:
 
     def commit(self, state: dict[str, Any]) -> None:
         """Note that a step is whole, with all of `blocks`."""
-        self._mark = _Mark(state, len(self.blocks))
+        counts = {name: self._mark.state[name] for name in _COUNTS.values()}
+        for block in self.blocks[self._mark.blocks :]:
+            counts[_COUNTS[block.tuning]] += block.table.shape[1]
+        self._mark = _Mark(state | counts, len(self.blocks))
         self._write_if_due()
 
     def recall(self, x: Array) -> float | None:
         """Return the value at `x`, if an earlier process found it."""
-        if not self._known or (value := self._known.pop(key := _key(x), None)) is None:
+        if not self._known or (value := self._known.get(key := _key(x))) is None:
             return None
         self._mark.journal.append((key, value))
         return float(value)
@@ -137,20 +155,17 @@ class Checkpoint:
         began, mark, (old, noted) = time.monotonic(), self._mark, self._written
         records: list[tuple[str, Any]] = []
         if mark is not old:
-            records, noted = [("state", mark.state)], 0
-            for tuning in (True, False):
-                first = sum(
-                    b.table.shape[1] for b in self.blocks[: old.blocks] if b.tuning == tuning
-                )
+            noted = 0
+            for tuning, name in _COUNTS.items():
                 if new := [b for b in self.blocks[old.blocks : mark.blocks] if b.tuning == tuning]:
-                    values = np.concatenate([block.values for block in new], axis=1)
-                    table = np.concatenate([block.table for block in new], axis=1)
-                    records.append(
-                        (
-                            "draws",
-                            {"tuning": tuning, "first": first, "values": values, "table": table},
-                        )
-                    )
+                    draws = {
+                        "tuning": tuning,
+                        "first": old.state[name],
+                        "values": np.concatenate([block.values for block in new], axis=1),
+                        "table": np.concatenate([block.table for block in new], axis=1),
+                    }
+                    records.append(("draws", draws))
+            records.append(("state", mark.state))
         if entries := mark.journal[noted:]:
             keys, found = zip(*entries, strict=True)
             part = {
@@ -171,19 +186,26 @@ def _key(x: Array) -> int:
 
 def _storable(labels: Any) -> Any:
     array = np.asarray(labels)
+    if array.ndim == 1:
+        array = xr.Variable("label", array).values  # It knows objects that are dates.
     return (
         array if array.ndim == 1 and array.dtype != object else np.array([str(v) for v in labels])
     )
 
 
 def _blocks(records: dict[str, list[Any]]) -> list[Block]:
-    """Return the stored draws. Some stand twice if Ctrl-C came just after they were written."""
-    blocks, count = [], {True: 0, False: 0}
+    """Return the draws that the stored state has made.
+
+    Some stand twice, or run ahead of it, if Ctrl-C came just after they were written or if the
+    same call ran twice at once.
+    """
+    [state], blocks, count = records["state"], [], {True: 0, False: 0}
     for record in records["draws"]:
-        tuning = record["tuning"]
-        seen = count[tuning] - record["first"]
-        blocks.append(Block(tuning, record["values"][:, seen:], record["table"][:, seen:]))
-        count[tuning] += blocks[-1].table.shape[1]
+        tuning, first = record["tuning"], record["first"]
+        new = slice(count[tuning] - first, max(state[_COUNTS[tuning]] - first, 0))
+        if (table := record["table"][:, new]).size:
+            blocks.append(Block(tuning, record["values"][:, new], table))
+            count[tuning] += table.shape[1]
     return blocks
 
 

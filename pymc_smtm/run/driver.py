@@ -20,6 +20,7 @@ from pymc_smtm.run.checkpoint import Checkpoint
 from pymc_smtm.run.evaluator import Density, Evaluator, OutOfBudget
 from pymc_smtm.run.pool import Pool
 from pymc_smtm.run.result import Block, Schema
+from pymc_smtm.run.workers import Function, Workers
 from pymc_smtm.settings import Array, Plan, Settings
 from pymc_smtm.tuning.numerics import quietly
 
@@ -42,6 +43,8 @@ class Target:
         From rows of points to rows of the variables in `schema`.
     data : dict
         Groups of the result that have no chains.
+    costly_expand : callable, optional
+        `expand` for one point and an empty context, if that is worth sending to workers.
     """
 
     density: Density
@@ -50,6 +53,7 @@ class Target:
     expand: Callable[[Array], Array]
     schema: Schema
     data: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    costly_expand: Function | None = None
 
 
 def drive(target: Target, settings: Settings, plan: Plan) -> Any:
@@ -66,7 +70,8 @@ def drive(target: Target, settings: Settings, plan: Plan) -> Any:
     except KeyboardInterrupt:
         if not run.count(tuning=False):
             raise
-        cut_short = "The run was interrupted", "Repeat the call to finish."
+        remedy = "Repeat the call to finish." if plan.checkpoint else "A checkpoint would resume."
+        cut_short = "The run was interrupted", remedy
 
     doubts = [*advice.after_tuning(run.pool), *advice.while_sampling(run.pool)] * run.pool.frozen
     drawn = run.count(tuning=False)
@@ -110,6 +115,11 @@ class _Run:
             plan.executor,
             plan.chains * settings.tries,
         )
+        self._expanders = None
+        if plan.executor is not None and target.costly_expand:
+            self._expanders = Workers(plan.executor, target.costly_expand)
+        # Names or coordinates that xarray refuses must fail now, and not after the whole run.
+        result.build(target.schema, [], self.pool.state(), False, target.data)
         self._blocks: list[Block] = saved.blocks if saved else []
         if saved:
             identity = {
@@ -123,7 +133,7 @@ class _Run:
                 "starts": self._starts,
             }
             if saved.stored:
-                self.pool.restore(saved.resume(identity, evaluator))
+                self.pool.restore(saved.resume(identity, evaluator, target.expand))
             else:
                 saved.create(identity, target.schema, self.pool.state())
             evaluator.journal = saved
@@ -151,6 +161,9 @@ class _Run:
         with contextlib.ExitStack() as stack:
             if self._checkpoint:
                 stack.callback(self._checkpoint.write)
+            if not self.pool.started:
+                # Before the bar: a pool that forks now must not inherit its thread's locks.
+                self.pool.start(self._evaluator, self._starts)
             if self._evaluator.native and plan.chains > 1:
                 stack.enter_context(quietly())  # The chains use the cores, so BLAS must not.
                 if (cores := min(plan.cores or os.cpu_count() or 1, plan.chains)) > 1:
@@ -168,8 +181,6 @@ class _Run:
     def tune(self, show: Callable[[str, int, int], None]) -> None:
         """Tune until that settles, or the tuning draws run out."""
         pool, done = self.pool, self.count(tuning=True)
-        if not pool.started:
-            pool.start(self._evaluator, self._starts)
         while not (pool.frozen or pool.tuner.progress.settled) and done < self._plan.tune:
             self._keep(True, *pool.tune(self._evaluator))
             show("Tuning", done := done + 1, self._plan.tune)
@@ -180,6 +191,7 @@ class _Run:
         pool, evaluator, draws = self.pool, self._evaluator, self._plan.draws
         done, size = self.count(tuning=False), 1
         worst = len(pool.chains) * pool.tuner.thin * (2 * pool.settings.tries - 1)
+        show("Sampling", min(done, draws), draws)
         while done < draws:
             evaluator.afford(worst)
             size = int(min(size, draws - done, (evaluator.budget - evaluator.count) / worst))
@@ -198,8 +210,15 @@ class _Run:
         return int(sum(block.table[..., ROW_EVALS].sum() for block in self._blocks))
 
     def _block(self, tuning: bool, x: Array, table: Array) -> Block:
-        values = self._target.expand(x.reshape(-1, x.shape[2]))
+        values = self._expand(x.reshape(-1, x.shape[2]))
         return Block(tuning, values.reshape(*x.shape[:2], -1), table)
+
+    def _expand(self, x: Array) -> Array:
+        if self._expanders is None:
+            return self._target.expand(x)
+        distinct, places = np.unique(x, axis=0, return_inverse=True)
+        outcomes = self._expanders.map(distinct, np.empty(0))
+        return np.array(list(map(self._evaluator.unwrap, outcomes, distinct)))[places.ravel()]
 
     def _keep(self, tuning: bool, x: Array, table: Array) -> None:
         self._blocks.append(self._block(tuning, x, table))

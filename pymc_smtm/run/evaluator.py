@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from pymc_smtm.errors import ResultError
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.kernel.transition import evaluate_rows
-from pymc_smtm.run.workers import Outcome, Workers, attempt
+from pymc_smtm.run.workers import Outcome, Workers
 from pymc_smtm.settings import Array
 
 #: Points handed to workers at once: enough to keep a large pool busy, and few enough that a
@@ -74,7 +75,8 @@ class Evaluator:
         width: int = 1,
     ) -> None:
         self.density, self.context, self._reject_on = density, context, reject_on
-        self._workers = None if executor is None else Workers(executor, density, reject_on)
+        self._at = partial(_attempt, density, reject_on)
+        self._workers = None if executor is None else Workers(executor, self._at)
         self.native = None if self._workers else density.native(context)
         self.eager = self._workers is not None or density.vectorized
         self._width = max(width, MAX_BATCH) if self._workers else width
@@ -148,11 +150,29 @@ class Evaluator:
                 if len(x) == 1:
                     return [-math.inf if isinstance(error, self._reject_on) else error]
                 # Only the points one by one can tell which of them raised.
-                return [self._attempt(row) for row in x]
-        return _until_failure(self._attempt, x)
+                outcomes = [self._at(row, self.context) for row in x]
+                if isinstance(error, self._reject_on) or any(
+                    isinstance(outcome, Exception) for outcome in outcomes
+                ):
+                    return outcomes
+                error.add_note(
+                    f"The log density raised this for a batch of shape {x.shape}, but for none of "
+                    "its points alone. With vectorized=True it must take any number of rows."
+                )
+                raise
+        return _until_failure(lambda row: self._at(row, self.context), x)
 
-    def _attempt(self, x: Array) -> Outcome:
-        return attempt(self.density, x, self.context, self._reject_on)
+
+def _attempt(density: Density, reject_on: Any, x: Array, context: Array) -> Outcome:
+    """Return the log density at one point, or the exception that it raised."""
+    try:
+        # A copy, because the user's code may write to its argument or keep it.
+        if density.vectorized:
+            return float(density(x[None].copy(), context)[0])
+        return float(density(x.copy(), context))
+    except Exception as error:
+        rejected = isinstance(error, reject_on) and not isinstance(error, ResultError)
+        return -math.inf if rejected else error
 
 
 def _until_failure(evaluate: Callable[[Array], Outcome], x: Array) -> list[Outcome]:

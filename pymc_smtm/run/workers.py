@@ -1,7 +1,8 @@
-"""Sending a density to an executor's workers once, and only vectors after that."""
+"""Sending a function to an executor's workers once, and only vectors after that."""
 
 import contextlib
-import math
+import copyreg
+import io
 import os
 import pickle
 import tempfile
@@ -10,70 +11,90 @@ import traceback
 import uuid
 import weakref
 from collections import OrderedDict
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
-from pymc_smtm.errors import ResultError
 from pymc_smtm.settings import Array
 
 Outcome = float | Exception
+#: From a point and its context to anything but None.
+Function = Callable[[Array, Array], Any]
 
-#: Densities that a worker keeps, so that a long-lived pool neither reloads nor grows for ever.
-KEPT_DENSITIES = 8
+#: Functions that a worker keeps, so that a long-lived pool neither reloads nor grows for ever.
+KEPT_FUNCTIONS = 8
 
-_loaded: OrderedDict[str, Any] = OrderedDict()
+#: What this process holds as a worker: functions, or their pickles until they are first needed.
+_held: OrderedDict[str, Function | bytes] = OrderedDict()
 _loading = threading.Lock()
 
 
-def attempt(density: Any, x: Array, context: Array, reject_on: Any) -> Outcome:
-    """Return the log density at one point, or the exception that it raised."""
+class _Pickler(cloudpickle.Pickler):
+    """Also sends a ``wrap_py`` Op that a worker could not import, as from a notebook."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if type(obj).__name__ == "FromFunctionOp":
+            with contextlib.suppress(pickle.PicklingError):
+                _, (module, _) = by_name = obj.__reduce__()
+                if module != "__main__":
+                    return by_name
+            return copyreg.__newobj__, (type(obj),), vars(obj)  # type: ignore[attr-defined]
+        return super().reducer_override(obj)
+
+
+def _pickled(function: Function) -> bytes:
     try:
-        # A copy, because the user's code may write to its argument or keep it.
-        if density.vectorized:
-            return float(density(x[None].copy(), context)[0])
-        return float(density(x.copy(), context))
+        _Pickler(buffer := io.BytesIO()).dump(function)
     except Exception as error:
-        rejected = isinstance(error, reject_on) and not isinstance(error, ResultError)
-        return -math.inf if rejected else error
+        # A script's function whose globals do not pickle can still be sent by name.
+        with contextlib.suppress(Exception):
+            return pickle.dumps(function)
+        raise TypeError(
+            f"The likelihood cannot be pickled for the executor's workers ({error}). "
+            "Open files, locks and connections inside it, or use a ThreadPoolExecutor."
+        ) from error
+    return buffer.getvalue()
 
 
 class _Parcel:
-    """The density and ``reject_on``, pickled to a file when a worker first needs them."""
+    """A function, pickled to a file when a worker first needs it."""
 
-    def __init__(self, contents: tuple[Any, Any]) -> None:
-        self.contents, self.token = contents, uuid.uuid4().hex
+    def __init__(self, function: Function) -> None:
+        self.function, self.token = function, uuid.uuid4().hex
         self._path: str | None = None
         self._lock = threading.Lock()
 
     def path(self) -> str:
         with self._lock:
             if self._path is None:
-                data = _pickled(self.contents)
-                handle, self._path = tempfile.mkstemp(prefix="pymc_smtm-", suffix=".pickle")
-                weakref.finalize(self, _remove, self._path, os.getpid())
+                data = _pickled(self.function)
+                handle, path = tempfile.mkstemp(prefix="pymc_smtm-", suffix=".pickle")
+                weakref.finalize(self, _remove, path, os.getpid())
                 with os.fdopen(handle, "wb") as file:
                     file.write(data)
+                self._path = path
             return self._path
 
-
-def _pickled(contents: Any) -> bytes:
-    try:
-        return bytes(cloudpickle.dumps(contents))
-    except Exception as error:
-        # A script's function whose globals do not pickle can still be sent by name.
-        with contextlib.suppress(Exception):
-            return pickle.dumps(contents)
-        raise TypeError(
-            f"The likelihood cannot be pickled for the executor's workers ({error}). "
-            "Open files, locks and connections inside it, or use a ThreadPoolExecutor."
-        ) from error
+    def data(self) -> bytes:
+        return Path(self.path()).read_bytes()
 
 
 def _remove(path: str, owner: int) -> None:
     if os.getpid() == owner:  # A forked worker inherits the finaliser.
         with contextlib.suppress(OSError):
             os.remove(path)
+
+
+def _holds(token: str) -> bool:
+    return token in _held
+
+
+def _hold(token: str, function: Function | bytes) -> None:
+    _held[token] = function
+    while len(_held) > KEPT_FUNCTIONS:
+        _held.popitem(last=False)
 
 
 class _Task:
@@ -84,61 +105,62 @@ class _Task:
     def __init__(self, parcel: _Parcel, context: Array, enclose: bool) -> None:
         self._parcel, self._context, self._enclose = parcel, context, enclose
 
-    def __call__(self, x: Array) -> Outcome:
-        density, reject_on = self._parcel.contents
-        return attempt(density, x, self._context, reject_on)
+    def __call__(self, x: Array) -> Any:
+        try:
+            return self._parcel.function(x, self._context)
+        except Exception as error:
+            return error
 
     def __reduce__(self) -> tuple[Any, ...]:
-        path, data = self._parcel.path(), None
-        if self._enclose:
-            with open(path, "rb") as file:
-                data = file.read()
-        return _RemoteTask, (self._parcel.token, path, data, self._context)
+        parcel = self._parcel
+        data = parcel.data() if self._enclose else None
+        return _RemoteTask, (parcel.token, parcel.path(), data, self._context)
 
 
 class _RemoteTask:
-    """Evaluates a point on a worker; returns None if the density has not reached it."""
+    """Evaluates a point on a worker; returns None if the function has not reached it."""
 
     def __init__(self, token: str, path: str, data: bytes | None, context: Array) -> None:
         self._token, self._path, self._data, self._context = token, path, data, context
 
-    def __call__(self, x: Array) -> Outcome | None:
+    def __call__(self, x: Array) -> Any:
         with _loading:
-            if self._token not in _loaded and not self._load():
-                return None
-            density, reject_on = _loaded[self._token]
-        outcome = attempt(density, x, self._context, reject_on)
-        return _Failure(outcome) if isinstance(outcome, Exception) else outcome  # type: ignore[return-value]
-
-    def _load(self) -> bool:
-        data = self._data
-        if data is None:
             try:
-                with open(self._path, "rb") as file:
-                    data = file.read()
+                function = _held.get(self._token) or self._data or Path(self._path).read_bytes()
             except OSError:  # This worker is on another machine.
-                return False
-        _loaded[self._token] = pickle.loads(data)
-        while len(_loaded) > KEPT_DENSITIES:
-            _loaded.popitem(last=False)
-        return True
+                return None
+            if isinstance(function, bytes):
+                _hold(self._token, function := _unpickled(function))
+        try:
+            # Dask leaves arrays inside its message, unaligned, and PyTensor's C code refuses those.
+            outcome = function(x.copy(), self._context.copy())
+        except Exception as error:
+            outcome = error
+        return _Failure(outcome) if isinstance(outcome, Exception) else outcome
+
+
+def _unpickled(data: bytes) -> Function:
+    try:
+        return pickle.loads(data)
+    except Exception as error:
+        raise ValueError(
+            f"A worker cannot load the likelihood ({type(error).__name__}: {error}). Give the "
+            "workers the same packages as this process, and make your own modules importable there."
+        ) from error
 
 
 class _Failure:
     """An exception on its way back from a worker.
 
-    Plain pickling loses the traceback, and breaks a pool outright if the exception's class has
-    its own ``__init__`` or cannot be imported.
+    Plain pickling loses the traceback. If the exception's class has its own ``__init__`` or
+    cannot be imported, it also garbles the message or breaks the pool outright.
     """
 
     def __init__(self, error: Exception) -> None:
         self._trace = "On a worker:\n" + "".join(traceback.format_exception(error)).rstrip()
-        self._forms = []
-        for form in (
-            error,
-            (type(error), error.args, vars(error)),
-            (type(error), (str(error),), {}),
-        ):
+        self._message, self._forms = str(error), []
+        kind = type(error)
+        for form in (error, (kind, error.args, vars(error)), (kind, (self._message,), {})):
             with contextlib.suppress(Exception):
                 self._forms.append(cloudpickle.dumps(form))
 
@@ -153,32 +175,46 @@ class _Failure:
                     vars(error).update(form[2])
                 else:
                     error = form
-                break
+                if str(error) == self._message:
+                    break
         error.add_note(self._trace)
         return error
 
 
 class Workers:
-    """Any executor, pool or Dask client, with a density to evaluate.
+    """Any executor, pool or Dask client, with a function to evaluate.
 
-    Workers on this machine read the density from a private temporary file. Others, including
-    those that join late, report that they lack it and are sent it with their task.
+    Workers on this machine read the function from a private temporary file. Others, including
+    those that join late, report that they lack it. Dask can then send it to just those. Other
+    pools cannot address a worker, so it is enclosed in the tasks until a whole batch has had it.
     """
 
-    def __init__(self, executor: Any, density: Any, reject_on: Any) -> None:
-        self._executor, self._parcel = executor, _Parcel((density, reject_on))
+    def __init__(self, executor: Any, function: Function) -> None:
+        self._executor, self._parcel = executor, _Parcel(function)
         self._dask = hasattr(executor, "gather") and hasattr(executor, "scheduler")
+        self._enclose = False
         if self._dask:
             self._parcel.path()  # Dask would bury the cause of a pickling error.
 
-    def map(self, x: Array, context: Array) -> list[Outcome]:
-        """Evaluate the rows of `x` as one batch."""
-        results = self._map(x, context, enclose=False)
-        missed = [i for i, result in enumerate(results) if result is None]
-        if missed:
-            for i, result in zip(missed, self._map(x[missed], context, enclose=True), strict=True):
+    def map(self, x: Array, context: Array) -> list[Any]:
+        """Return the value at each row of `x`, or the exception that it raised."""
+        results = self._map(x, context, self._enclose)
+        self._enclose = False
+        for last_resort in (not self._dask, True):
+            if not (missed := [i for i, result in enumerate(results) if result is None]):
+                break
+            if not last_resort:
+                self._broadcast()
+            for i, result in zip(missed, self._map(x[missed], context, last_resort), strict=True):
                 results[i] = result
+            self._enclose = not self._dask
         return [r.rebuild() if isinstance(r, _Failure) else r for r in results]
+
+    def _broadcast(self) -> None:
+        client, token = self._executor, self._parcel.token
+        holding = client.run(_holds, token, on_error="ignore")
+        if lacking := [address for address, holds in holding.items() if not holds]:
+            client.run(_hold, token, self._parcel.data(), workers=lacking, on_error="ignore")
 
     def _map(self, x: Array, context: Array, enclose: bool) -> list[Any]:
         task, rows = _Task(self._parcel, context, enclose), list(x)

@@ -1,0 +1,200 @@
+"""An expensive likelihood on 16 workers: pymc_smtm against emcee.
+
+    OMP_NUM_THREADS=1 python examples/benchmarks/black_box.py
+
+The target is a linear regression on predictors in their own units, whose posterior is known
+exactly. Both samplers start at zero. The likelihood sleeps, so 16 workers need few cores.
+
+emcee runs ``DEMove`` with 32 walkers, so that each half of its ensemble fills the pool. It gets
+the benefit of hindsight: runs without the sleep find the width of its starting ball, its burn-in
+and the fewest steps that give the right answer with our smallest bulk ESS. Only that run is timed.
+Starting the workers is timed for neither sampler.
+"""
+
+import argparse
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from scipy import special
+
+WORKERS, DRAWS = 16, 150
+WALKERS, BALLS, MAX_STEPS = 2 * WORKERS, (1e-4, 1e-2, 1.0), 20_000
+#: A right answer has every mean and standard deviation within this many posterior standard
+#: deviations of the truth. At an ESS of 1,000 that is nearly five standard errors of a mean.
+TOLERANCE = 0.15
+
+
+class Regression:
+    """The posterior of the coefficients and log sigma under flat priors."""
+
+    def __init__(self, size, sleep=0.0, rows=200):
+        rng = np.random.default_rng(size)
+        units = np.geomspace(0.01, 1000, size - 2)
+        correlated = rng.normal(size=(rows, size - 2)) + rng.normal(size=(rows, 1))
+        self.X = np.column_stack([np.ones(rows), units * (correlated + 5)])
+        self.y = self.X @ np.r_[50, 3 * rng.normal(size=size - 2) / units] + rng.normal(0, 4, rows)
+        self.size, self.sleep = size, sleep
+
+    def __call__(self, theta):
+        """Return the log density of a point, or of rows of points."""
+        if self.sleep:
+            time.sleep(self.sleep)
+        residuals, log_sigma = self.y - theta[..., :-1] @ self.X.T, theta[..., -1]
+        with np.errstate(over="ignore"):
+            misfit = (residuals**2).sum(axis=-1) * np.exp(-2 * log_sigma)
+        return -len(self.y) * log_sigma - misfit / 2
+
+    def error(self, draws):
+        """Return the worst error of a mean or standard deviation, in standard deviations."""
+        inverse, freedom = np.linalg.pinv(self.X), len(self.y) - self.X.shape[1]
+        beta = inverse @ self.y
+        squares = ((self.y - self.X @ beta) ** 2).sum()
+        mean = np.r_[beta, (np.log(squares / 2) - special.digamma(freedom / 2)) / 2]
+        variances = (inverse**2).sum(axis=1) * squares / (freedom - 2)
+        sd = np.sqrt(np.r_[variances, special.polygamma(1, freedom / 2) / 4])
+        z = (draws.reshape(-1, self.size) - mean) / sd
+        return max(np.abs(z.mean(axis=0)).max(), np.abs(z.std(axis=0) - 1).max())
+
+
+def smallest_ess(draws):
+    import arviz as az  # Imports are local, so that workers start quickly.
+
+    return min(float(az.ess(draws[..., i])) for i in range(draws.shape[-1]))
+
+
+def run_smtm(logp, size, seed, **options):
+    import pymc_smtm
+
+    result = pymc_smtm.sample_logp(
+        logp, np.zeros(size), chains=WORKERS, draws=DRAWS, random_seed=seed, progressbar=False,
+        compute_convergence_checks=False, **options,
+    )  # fmt: skip
+    return result.posterior["x"].values
+
+
+def count_rounds(size, seed):
+    """Print a row for a vectorised run."""
+    target, batches = Regression(size), []
+
+    def logp(theta):
+        batches.append(len(theta))
+        return target(theta)
+
+    draws = run_smtm(logp, size, seed, vectorized=True)
+    print(
+        f"| {size} | {seed} | {len(batches)} | {max(batches)} | {sum(batches)} "
+        f"| {smallest_ess(draws):.0f} | {target.error(draws):.3f} |"
+    )
+
+
+def run_emcee(target, seed, ball, steps, **options):
+    import emcee
+
+    start = ball * np.random.default_rng(seed).normal(size=(WALKERS, target.size))
+    state = emcee.State(start, random_state=np.random.RandomState(seed).get_state())
+    sampler = emcee.EnsembleSampler(
+        WALKERS, target.size, target, moves=emcee.moves.DEMove(), **options
+    )
+    sampler.run_mcmc(state, steps)
+    return sampler.get_chain().swapaxes(0, 1)
+
+
+def shortest_emcee_run(size, seed, ess, max_steps):
+    """Return the steps, burn-in and ball of the shortest run that is good enough, or None."""
+    target, best = Regression(size), None
+    for ball in BALLS:
+        chain = run_emcee(target, seed, ball, best[0] if best else max_steps, vectorize=True)
+
+        def burn_in(steps, chain=chain):
+            for burn in (steps * np.arange(0.05, 0.9, 0.05)).astype(int):
+                kept = chain[:, burn:steps]
+                if target.error(kept) < TOLERANCE and smallest_ess(kept) >= ess:
+                    return burn
+            return None
+
+        steps = 500
+        while steps <= chain.shape[1]:
+            if (burn := burn_in(steps)) is not None:
+                best = steps, burn, ball
+                break
+            steps = int(1.05 * steps)
+    return best
+
+
+def import_the_package():
+    import pymc_smtm.run.plain  # noqa: F401
+
+
+def race(size, seed, sleep, max_steps):
+    """Print the wall time of each way to the same answer."""
+    from distributed import Client, LocalCluster
+
+    target, times = Regression(size, sleep), {}
+    expected = run_smtm(Regression(size), size, seed)
+    plan = shortest_emcee_run(size, seed, smallest_ess(expected), max_steps)
+    print(f"\n{size} parameters, seed {seed}, a sleep of {1000 * sleep:g} ms\n")
+    print("| Sampler | Seconds | Over the first | Smallest bulk ESS | Worst error |")
+    print("|---|---|---|---|---|")
+
+    def timed(name, run):
+        began = time.perf_counter()
+        draws = run()
+        times[name] = time.perf_counter() - began
+        print(
+            f"| {name} | {times[name]:.1f} | {times[name] / next(iter(times.values())):.1f} "
+            f"| {smallest_ess(draws):.0f} | {target.error(draws):.3f} |",
+            flush=True,
+        )
+        return draws
+
+    def ours(name, executor):
+        draws = timed(f"pymc_smtm, {name}", lambda: run_smtm(target, size, seed, executor=executor))
+        assert np.array_equal(draws, expected), f"The draws on {name} differ."
+
+    with ProcessPoolExecutor(WORKERS) as pool:
+        list(pool.map(time.sleep, [1] * WORKERS))
+        ours(f"{WORKERS} processes", pool)
+        if plan:
+            steps, burn, ball = plan
+            timed(
+                f"emcee, {WORKERS} processes ({steps} steps, {burn} of burn-in, ball {ball:g})",
+                lambda: run_emcee(target, seed, ball, steps, pool=pool)[:, burn:],
+            )
+        else:
+            print(f"| emcee | not converged in {max_steps} steps | | | |")
+    with ProcessPoolExecutor(1) as pool:
+        pool.submit(time.sleep, 0).result()
+        ours("1 process", pool)
+    cluster = LocalCluster(
+        n_workers=WORKERS, threads_per_worker=1, host="127.0.0.1", dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )  # fmt: skip
+    with cluster, Client(cluster) as client:
+        client.run(import_the_package)
+        ours(f"{WORKERS} Dask workers", client)
+    print("\nThe draws of pymc_smtm were identical on every executor, and without one.")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--sleep", type=float, default=0.01, help="seconds in each evaluation")
+    parser.add_argument("--sizes", type=int, nargs="+", default=[8, 11, 14], help="parameters")
+    parser.add_argument("--seeds", type=int, default=3, help="seeds for counting rounds")
+    parser.add_argument("--race-size", type=int, default=11, help="parameters in the race")
+    parser.add_argument("--max-steps", type=int, default=MAX_STEPS, help="emcee's limit")
+    parser.add_argument("--rounds-only", action="store_true", help="time nothing")
+    options = parser.parse_args()
+    print(
+        "| Parameters | Seed | Rounds | Largest round | Evaluations | Smallest bulk ESS | Error |"
+    )
+    print("|---|---|---|---|---|---|---|")
+    for size in options.sizes:
+        for seed in range(options.seeds):
+            count_rounds(size, seed)
+    if not options.rounds_only:
+        race(options.race_size, 0, options.sleep, options.max_steps)
+
+
+if __name__ == "__main__":
+    main()

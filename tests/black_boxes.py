@@ -1,0 +1,141 @@
+"""Likelihoods for the drivers' tests, in a module that worker processes can import."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+
+MEAN, SD = np.array([1.0, -20.0, 0.0]), np.array([1.0, 5.0, 0.1])
+START = np.zeros(3)
+QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
+#: The statistics that a batch may change, since it evaluates points that a loop skips.
+COUNTS = ("n_evals", "n_nonfinite")
+
+
+def normal(x):
+    return -0.5 * (((x - MEAN) / SD) ** 2).sum(axis=-1)
+
+
+def skewed(x):
+    """Neither normal nor independent, so that tuning has work to do."""
+    z = (x - MEAN) / SD
+    return (4 * z[..., 0] - np.exp(np.minimum(z[..., 0], 50))) - 0.5 * (
+        (z[..., 1] - z[..., 0]) ** 2 + z[..., 2] ** 2
+    )
+
+
+class SolverError(Exception):
+    """Plain pickling cannot rebuild this."""
+
+    def __init__(self, code, where):
+        super().__init__(f"code {code} in {where}")
+        self.code = code
+
+
+class Reworded(Exception):
+    """Plain pickling gives this its prefix twice."""
+
+    def __init__(self, code):
+        super().__init__(f"code {code}")
+
+
+def fragile(x, error=SolverError, arguments=(7, "the solver")):
+    if np.any(x[..., 0] > 2):
+        raise error(*arguments)
+    return normal(x)
+
+
+class Recorded:
+    """Keeps every point, and raises `error` in place of call number `fail_at`."""
+
+    def __init__(self, logp=normal, fail_at=None, error=KeyboardInterrupt):
+        self.logp, self.fail_at, self.error = logp, fail_at, error
+        self.points, self.batches = [], []
+
+    def __call__(self, x):
+        if len(self.batches) == self.fail_at:
+            raise self.error
+        self.batches.append(len(np.atleast_2d(x)))
+        self.points.extend(np.atleast_2d(x).copy())
+        return self.logp(x)
+
+
+def tally(path):
+    """Note this process in a file that any number of processes append to."""
+    with open(path, "a") as file:
+        file.write(f"{os.getpid()}\n")
+
+
+def tallied(path):
+    return Path(path).read_text().split() if Path(path).exists() else []
+
+
+class Heavy:
+    """Carries `SIZE` bytes, and notes each process that unpickles it."""
+
+    SIZE = 200_000
+
+    def __init__(self, log):
+        self.log, self.ballast = log, bytes(self.SIZE)
+
+    def __setstate__(self, state):
+        vars(self).update(state)
+        tally(self.log)
+
+    def __call__(self, x):
+        return normal(x)
+
+
+def mortal(x, log, last_call):
+    """Kill the worker that makes call number `last_call`, once."""
+    tally(log)
+    if len(tallied(log)) >= last_call:
+        try:
+            Path(f"{log}.died").touch(exist_ok=False)
+        except FileExistsError:
+            return normal(x)
+        os.kill(os.getpid(), signal.SIGKILL)
+    return normal(x)
+
+
+def stalling(x, log, last_call):
+    """Take a millisecond or more, and never return from call number `last_call`."""
+    tally(log)
+    if len(tallied(log)) >= last_call:
+        Path(f"{log}.stalled").touch()
+        time.sleep(600)
+    time.sleep(0.001)
+    return normal(x)
+
+
+def hide_temporary_files():
+    """Stand for another machine: this worker cannot open the driver's temporary files."""
+    import sys
+
+    def refuse(event, arguments):
+        if event == "open" and Path(str(arguments[0])).match("pymc_smtm-*.pickle"):
+            raise FileNotFoundError(arguments[0])
+
+    sys.addaudithook(refuse)
+
+
+def groups(result):
+    return set(result.children if hasattr(result, "children") else result.groups())
+
+
+def evals(result):
+    """Return the evaluations that a result reports, in tuning and after."""
+    names = groups(result) & {"sample_stats", "warmup_sample_stats"}
+    return sum(int(result[name]["n_evals"].sum()) for name in names)
+
+
+def assert_same_run(found, expected, ignore=()):
+    """Compare every draw and statistic of the groups that `expected` has, to the last bit."""
+    for group in groups(expected) - {"observed_data", "constant_data"}:
+        for name, values in expected[group].data_vars.items():
+            if name not in ignore:
+                np.testing.assert_array_equal(
+                    found[group][name].values, values.values, f"{group}.{name}", strict=True
+                )
