@@ -121,10 +121,11 @@ def plot_arrivals(ax, runs, fewest=20):
         height = k + np.linspace(-0.25, 0.25, run.transitions.size)
         reached, colour = np.isfinite(run.transitions), run.sampler.style["color"]
         ax.plot(run.transitions[reached], height[reached], ".", color=colour, markersize=4)
-        stopped = np.full((~reached).sum(), run.horizon)
-        ax.plot(stopped, height[~reached], ">", color=colour, markersize=5, fillstyle="none")
+        if stopped := (~reached).sum():
+            ax.plot(run.horizon, k, ">", color=colour)
+            note = f"{stopped} of {reached.size} not there yet   "
+            ax.text(run.horizon, k, note, ha="right", va="center", fontsize=9)
     ax.set_yticks(range(len(runs)), [run.sampler.label for run in runs])
     ax.set(xscale="log", xlabel="Transitions to reach the bulk", ylim=(len(runs) - 0.5, -0.5))
     ax.set_xlim(fewest, 1.5 * max(run.horizon for run in runs))
-    stopped = any(np.isinf(run.transitions).any() for run in runs)
-    ax.set_title("Every seed" + " (▷: stopped before it arrived)" * stopped)
+    ax.set_title("Every seed")
