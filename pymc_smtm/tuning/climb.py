@@ -1,7 +1,8 @@
 """Climbing from a start to the bulk of the density, by Newton steps on finite differences."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +16,8 @@ MAX_STEPS = 100
 PATIENCE = 4
 #: A gain in log density below this is lost in the spread of the draws.
 SMALL_GAIN = 0.5
+#: The density is level where a Newton step is shorter than this many standard deviations.
+LEVEL = 1.5
 #: Far from the peak, differences span this share of the gain that is expected, so that noise in
 #: a huge log density cannot swamp them; and never less than the rounding of a double allows.
 DROP_OF_GAIN, DROP_OF_VALUE = 1e-4, 1e-13
@@ -29,11 +32,19 @@ MAX_LADDERS = 18
 
 @dataclass(frozen=True)
 class Peak:
-    """A Gaussian guess at one region of the density: its centre, and a root of its covariance."""
+    """A Gaussian guess at one region of the density: its centre, and a root of its covariance.
+
+    It is a `summit` if the density is level there, and not merely where a climb gave up.
+    """
 
     x: Array
     lp: float
     scale: Scale
+    summit: bool = False
+
+    def holds(self, x: Array) -> bool:
+        """Tell whether `x` is no farther from the centre than a typical draw."""
+        return math.hypot(*self.scale.solve((x - self.x)[None])[0]) < math.sqrt(len(x))
 
     @property
     def log_mass(self) -> float:
@@ -42,9 +53,14 @@ class Peak:
 
 
 def climb(
-    logp: LogDensity, start: Peak, reach: Array, rng: np.random.Generator, allow_dense: bool
+    logp: LogDensity,
+    start: Peak,
+    reach: Array,
+    rng: np.random.Generator,
+    allow_dense: bool,
+    known: Sequence[Peak] = (),
 ) -> Peak:
-    """Return the point of greatest mass on a path uphill from `start`.
+    """Return the point of greatest mass on a path uphill from `start`, or the `known` peak it meets.
 
     Mass, not height: the density of a hierarchical model grows without bound down a funnel
     that holds none.
@@ -53,6 +69,9 @@ def climb(
     gain, stride = abs(lp), FIRST_STRIDE * math.sqrt(len(x))
     best, best_mass, stale = start, -math.inf, 0
     for _ in range(MAX_STEPS):
+        for peak in known:
+            if peak.summit and peak.holds(x) and lp < peak.lp + 1:
+                return peak
         wanted = max(1.0, DROP_OF_GAIN * min(gain, abs(lp)), DROP_OF_VALUE * abs(lp))
         site = Site(logp, x, lp, 2.0 ** math.floor(math.log2(wanted)), reach)
         root = math.sqrt(site.drop)
@@ -62,12 +81,12 @@ def climb(
         # The probed widths were measured, whereas a Hessian near a saddle can promise too much.
         mass = lp + min(probed.log_det, whitened.log_det) - len(x) * math.log(root)
         stale = 0 if mass > best_mass + SMALL_GAIN else stale + 1
+        length = math.hypot(*step)
         if mass > best_mass - SMALL_GAIN:
-            best, best_mass = Peak(x, lp, scale), max(mass, best_mass)
+            best, best_mass = Peak(x, lp, scale, length * root < LEVEL), max(mass, best_mass)
         if stale > PATIENCE:
             break
 
-        length = math.hypot(*step)
         gain = 0.0
         if length > 0:
             direction = whitened.apply(step[None])[0]
@@ -77,7 +96,7 @@ def climb(
                 lp, gain = float(logp(x[None])[0]), rise * site.drop
                 stride = max(stride, LADDER[-1] * multiple * length)
         if gain < SMALL_GAIN and site.drop <= max(1.0, DROP_OF_VALUE * abs(lp)):
-            return Peak(x, lp, scale) if best.x is site.x else best
+            return replace(best, x=x, lp=lp) if best.x is site.x else best
     return best
 
 

@@ -17,6 +17,20 @@ MINOR = 7.0
 VALLEY = 3.0
 #: Where the way between two points is inspected.
 WAYPOINTS = (np.arange(16) + 0.5)[:, None] / 16
+#: How often that way may be halved and bent. Each time makes a ridge's curve a quarter as deep.
+MAX_BENDS = 3
+#: The most scouts, and the most evaluations for them, where the density looks Gaussian far out,
+#: where it does not, and once a second peak has been seen. A scout escapes the minor mode of an
+#: ODE model about half the time, so it takes eight to make that sure.
+CALM, ROUGH, RUGGED = (5, 1_000), (8, 12_000), (12, 50_000)
+#: The density is rough if, at this many points this many standard deviations out in each value,
+#: its fall is typically off the Gaussian's by more than this factor.
+N_SOUNDINGS, SOUNDING_DISTANCE, ROUGHNESS = 16, 3.0, 2.0
+#: A scout starts between these many standard deviations from the peak, and is scattered further
+#: by this share of the way that the first climb came.
+SCOUT_DISTANCES, SCOUT_SHARE = (4.0, 40.0), 0.5
+#: Times that a scout's start is drawn again, ever nearer, while the density there is zero.
+SCOUT_ATTEMPTS = 6
 
 
 @dataclass(frozen=True)
@@ -38,51 +52,99 @@ class Survey:
     rivals: bool
 
 
-def search(
-    logp: LogDensity,
-    starts: Array,
-    lps: Array,
-    scale: Scale,
-    reach: Array,
-    rng: np.random.Generator,
-    allow_dense: bool,
-    scout: bool,
-) -> Survey:
-    """Climb from each start that leads somewhere new, and from some more if `scout`."""
-    peaks: list[Peak] = []
+class Search:
+    """The separate peaks of a density that climbs have found so far."""
 
-    def known(x: Array, lp: float) -> int | None:
-        uphill = (k for k, peak in enumerate(peaks) if _joined(logp, x, lp, peak, reach))
-        return next(uphill, None)
+    def __init__(
+        self, logp: LogDensity, reach: Array, rng: np.random.Generator, allow_dense: bool
+    ) -> None:
+        self._density, self._reach, self._rng, self._allow_dense = logp, reach, rng, allow_dense
+        self._peaks: list[Peak] = []
+        self._spent = 0
 
-    def explore(x: Array, lp: float) -> int:
-        peak = climb(logp, Peak(x, lp, scale), reach, rng, allow_dense)
-        k = known(peak.x, peak.lp)
+    def survey(self, starts: Array, lps: Array, guess: Scale, scout: bool) -> Survey:
+        """Climb from each start that leads somewhere new, and from some more if `scout`."""
+        regions: dict[bytes, int] = {}
+        for x, lp in zip(starts, lps, strict=True):
+            if x.tobytes() not in regions:
+                k = self._region(start := Peak(x, lp, guess), bends=0)
+                regions[x.tobytes()] = self._explore(start) if k is None else k
+        if scout:
+            self._scout(starts[0])
+        best, found = self._best, [self._peaks[regions[x.tobytes()]] for x in starts]
+        major = [p for p in self._peaks if p.summit and p.log_mass > best.log_mass - MINOR]
+        homes = [peak if any(peak is other for other in major) else best for peak in found]
+        moved = any(peak.summit and home is not peak for peak, home in zip(found, homes, strict=True))
+        return Survey(homes, moved, rivals=len(major) > 1)
+
+    @property
+    def _best(self) -> Peak:
+        return max(self._peaks, key=lambda peak: peak.log_mass)
+
+    def _logp(self, x: Array) -> Array:
+        self._spent += len(x)
+        return self._density(x)
+
+    def _explore(self, start: Peak) -> int:
+        """Climb, and return the index of the peak that was reached."""
+        peak = climb(self._logp, start, self._reach, self._rng, self._allow_dense, self._peaks)
+        # Two spots on one curved ridge are not two modes.
+        rival = peak.summit and self._peaks and abs(peak.log_mass - self._best.log_mass) < MINOR
+        k = self._region(peak, MAX_BENDS if rival else 0)
         if k is None:
-            peaks.append(peak)
-            return len(peaks) - 1
-        if peak.log_mass > peaks[k].log_mass + 1:
-            peaks[k] = peak
+            self._peaks.append(peak)
+            return len(self._peaks) - 1
+        if peak.log_mass > self._peaks[k].log_mass + VALLEY:
+            self._peaks[k] = peak
         return k
 
-    regions: dict[bytes, int] = {}
-    for x, lp in zip(starts, lps, strict=True):
-        if x.tobytes() not in regions:
-            k = known(x, lp)
-            regions[x.tobytes()] = explore(x, lp) if k is None else k
+    def _region(self, start: Peak, bends: int) -> int | None:
+        """Return the index of a peak that no valley parts from `start`."""
+        return next((k for k, p in enumerate(self._peaks) if self._joined(start, p, bends)), None)
 
-    best = max(peaks, key=lambda peak: peak.log_mass)
-    major = [peak.log_mass > best.log_mass - MINOR for peak in peaks]
-    found = [regions[x.tobytes()] for x in starts]
-    homes = [peaks[k] if major[k] else best for k in found]
-    return Survey(homes, moved=not all(major[k] for k in found), rivals=sum(major) > 1)
+    def _joined(self, start: Peak, end: Peak, bends: int) -> bool:
+        """Tell whether a way without a valley leads from `start` to `end`.
 
+        The way may bend: its lowest point climbs, and then each half is tried with a bend less.
+        """
+        near = wrap(start.x, end.x, self._reach)
+        if end.holds(near):
+            return True
+        way = near + WAYPOINTS * (end.x - near)
+        heights = np.array([start.lp, *self._logp(way), end.lp])
+        ahead = np.maximum.accumulate(heights[::-1])[::-1]
+        depths = (np.minimum(np.maximum.accumulate(heights), ahead) - heights)[1:-1]
+        k = int(depths.argmax())
+        if depths[k] < VALLEY or not bends or depths[k] == math.inf:
+            return bool(depths[k] < VALLEY)
+        low = Peak(way[k], float(heights[k + 1]), end.scale)
+        middle = climb(self._logp, low, self._reach, self._rng, self._allow_dense)
+        return (
+            middle.lp > min(start.lp, end.lp) - VALLEY
+            and self._joined(start, middle, bends - 1)
+            and self._joined(middle, end, bends - 1)
+        )
 
-def _joined(logp: LogDensity, x: Array, lp: float, peak: Peak, reach: Array) -> bool:
-    """Tell whether the straight way from `x` to `peak` crosses no valley."""
-    way = wrap(peak.x, x, reach) - x
-    if math.hypot(*peak.scale.solve(way[None])[0]) < 1:
-        return True
-    heights = np.concatenate([[lp], logp(x + WAYPOINTS * way), [peak.lp]])
-    rim = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
-    return bool((rim - heights).max() < VALLEY)
+    def _scout(self, origin: Array) -> None:
+        cost, self._spent = self._spent / len(self._peaks), 0
+        effort = ROUGH if cost < ROUGH[1] and self._rough() else CALM
+        for count in range(RUGGED[0]):
+            most, budget = RUGGED if sum(peak.summit for peak in self._peaks) > 1 else effort
+            if count >= most or self._spent + cost > budget:
+                break
+            peak, dim = self._best, len(origin)
+            for attempt in range(SCOUT_ATTEMPTS):
+                distance = math.exp(self._rng.uniform(*np.log(SCOUT_DISTANCES))) / math.sqrt(dim)
+                offset = distance * peak.scale.apply(self._rng.standard_normal((1, dim)))
+                offset += SCOUT_SHARE * (peak.x - origin) * self._rng.standard_normal(dim)
+                x = peak.x + offset / 2**attempt
+                if (lp := self._logp(x)[0]) > -math.inf:
+                    self._explore(Peak(x[0], float(lp), peak.scale))
+                    break
+
+    def _rough(self) -> bool:
+        peak = self._best
+        w = SOUNDING_DISTANCE * self._rng.standard_normal((N_SOUNDINGS, len(peak.x)))
+        falls = (peak.lp - self._logp(peak.x + peak.scale.apply(w))) / (0.5 * (w**2).sum(axis=1))
+        errors = np.abs(np.log(np.maximum(falls, 1e-300)))
+        return bool(np.mean(errors > math.log(ROUGHNESS)) > 0.25)

@@ -12,7 +12,7 @@ from pymc_smtm.tuning import moves
 from pymc_smtm.tuning.curvature import LogDensity
 from pymc_smtm.tuning.mixing import autocorrelation_times
 from pymc_smtm.tuning.schedule import epoch_length
-from pymc_smtm.tuning.search import search
+from pymc_smtm.tuning.search import Search
 from pymc_smtm.tuning.sphere import refit
 
 #: The most transitions in a recorded draw, and the share of the autocorrelation time that a
@@ -138,7 +138,7 @@ class Tuner:
         guess = geometry.scale.times(1 / self._radius)
         if first and settings.scale is None:
             guess = Scale.of(np.full(settings.dim, FIRST_SCALE))
-        survey = search(logp, x, lps, guess, geometry.reach, rng, self._allow_dense, scout=first)
+        survey = Search(logp, geometry.reach, rng, self._allow_dense).survey(x, lps, guess, first)
         peak = max(survey.homes, key=lambda home: home.log_mass)
         progress.search_due, progress.searches = False, progress.searches + 1
         # Each false alarm raises the bar, for a funnel is full of them.
