@@ -147,15 +147,17 @@ def _finish(move: Move, work: Work, tape: Tape, accepted: bool) -> None:
     """End a transition: move, steer the step size, and record."""
     state, z, x, slots = work.registers[0], work.z, work.x, work.slots
     stats = tape.stats[state.row]
+    moved = False  # An accepted step can be too small to change anything.
     if accepted:
         for i in range(z.shape[1]):
             z[0, i] = z[state.chosen, i]
         for i in range(x.shape[1]):
+            moved |= x[0, i] != x[state.chosen, i]
             x[0, i] = x[state.chosen, i]
         slots[0, LP], slots[0, JACOBIAN] = slots[state.chosen, LP], slots[state.chosen, JACOBIAN]
         stats[ROW_ACCEPTED] += 1
-    state.moves += accepted
-    state.stay = 0 if accepted else state.stay + 1
+    state.moves += moved
+    state.stay = 0 if moved else state.stay + 1
     state.longest_stay = max(state.longest_stay, state.stay)
     if move.target > 0.0:
         state.clock += 1.0

@@ -8,6 +8,10 @@ NEVER_MOVED = 40
 #: A stay is long from this many autocorrelation times, and at least this many transitions.
 LONG_STAY_TIMES, LONG_STAY = 25, 250
 
+STUCK = (
+    "A chain has not moved at all: every proposal was rejected. Raise tune, use adapt='auto' or a "
+    "smaller step_size, and check that the log density is finite around the start."
+)
 RESHAPE = "reparameterise the model (a non-centred form removes a funnel)"
 
 
@@ -21,12 +25,14 @@ def after_tuning(pool: Pool) -> list[str]:
                 "There was no tuning, so the sampler is not fitted to the posterior. Raise tune, "
                 "or pass loc and scale, or choose adapt='none'."
             )
+    elif not tuner.trusted and not progress.ess and progress.elapsed >= NEVER_MOVED:
+        doubts.append(STUCK)
     elif not tuner.trusted:
         remedy = RESHAPE if settings.fitted else "use adapt='auto'"
         doubts.append(
             f"Tuning ended before it had settled, so the draws may be wrong. Raise tune, or {remedy}."
         )
-    if settings.thin is None and tuner.wanted_thin > MAX_THIN:
+    if settings.thin is None and tuner.time > MAX_THIN:
         doubts.append(
             f"Thinning hit its cap of {MAX_THIN} transitions a draw, so the draws are correlated "
             f"and may miss part of the posterior. Raise draws, set a larger thin, or {RESHAPE}."
@@ -55,11 +61,7 @@ def while_sampling(pool: Pool) -> list[str]:
             continue
         tuned = settings.fitted and progress.elapsed
         if not registers["moves"] and not (tuned and longest < 4 * progress.time):
-            return [
-                "A chain has not moved at all: every proposal was rejected. Raise tune, use "
-                "adapt='auto' or a smaller step_size, and check that the log density is finite "
-                "around the start."
-            ]
+            return [] if progress.elapsed and not (progress.ess or pool.tuner.trusted) else [STUCK]
         if tuned and longest > max(LONG_STAY, LONG_STAY_TIMES * progress.time):
             return [
                 "A chain stayed on one point far longer than tuning predicted, so part of the "

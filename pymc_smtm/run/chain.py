@@ -26,6 +26,7 @@ class Chain:
     def __init__(self, dim: int, sphere: bool, tries: int, rng: np.random.Generator) -> None:
         self.work, self.rng = Work.empty(dim, sphere, tries), rng
         self.lifted_on: Geometry | None = None
+        self._errors: dict[int, Exception] = {}
 
     @property
     def registers(self) -> np.void:
@@ -56,7 +57,6 @@ class Chain:
 
     def requests(
         self,
-        geometry: Geometry,
         move: Move,
         weigher: Weigher,
         evaluator: Evaluator,
@@ -66,7 +66,8 @@ class Chain:
 
         The caller passes their outcomes to `receive` before it goes on.
         """
-        work, native, chart = self.work, evaluator.native, geometry.chart
+        assert self.lifted_on
+        work, native, chart = self.work, evaluator.native, self.lifted_on.chart
         state, width = self.registers, kernel.noise_width(work, move.tries)
         state["slot"] = state["row"] = state["made"] = state["answered"] = 0
         left = record[0] * len(record[1])
@@ -94,7 +95,6 @@ class Chain:
 
     def receive(self, slots: list[int], outcomes: Iterator[Outcome]) -> None:
         """Take an outcome for each slot. An exception waits until the kernel needs its slot."""
-        self._errors: dict[int, Exception] = {}
         for k, outcome in zip(slots, outcomes, strict=False):
             if isinstance(outcome, Exception):
                 self._errors[k], self.work.slots[k, RAISED] = outcome, 1
@@ -104,7 +104,6 @@ class Chain:
 
 def walk(
     chains: list[Chain],
-    geometry: Geometry,
     move: Move,
     weigher: Weigher,
     evaluator: Evaluator,
@@ -114,12 +113,12 @@ def walk(
 ) -> Array:
     """Make `stride` transitions for each row of `stats`, fill it in, and return the points.
 
-    The chains must have been lifted on `geometry`.
-    Chains of a compiled density run apart, on `threads` if given. Others share their batches.
+    Each chain walks on the geometry that it was lifted on. Chains of a compiled density run apart,
+    on `threads` if given. Others share their batches.
     """
-    x = np.empty((*stats.shape[:2], len(geometry.loc)))
+    x = np.empty((*stats.shape[:2], len(chains[0].x)))
     runs = [
-        (chain, chain.requests(geometry, move, weigher, evaluator, (stride, x[c], stats[c])))
+        (chain, chain.requests(move, weigher, evaluator, (stride, x[c], stats[c])))
         for c, chain in enumerate(chains)
     ]
     if threads and evaluator.native:

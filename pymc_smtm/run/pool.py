@@ -23,8 +23,9 @@ from pymc_smtm.run.evaluator import Evaluator
 from pymc_smtm.run.statistics import COLUMNS, TRANSITIONS
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.tuning import moves
+from pymc_smtm.tuning.epoch import MAX_NUMBERS, Epoch
 from pymc_smtm.tuning.numerics import quietly
-from pymc_smtm.tuning.tuner import MAX_NUMBERS, Progress, Tuner
+from pymc_smtm.tuning.tuner import Progress, Tuner
 
 #: An epoch steers its step size as if this many transitions, plus this share of all earlier
 #: ones, had gone before: boldly at first, and ever more gently.
@@ -79,15 +80,15 @@ class Pool:
         tuner, settings = self.tuner, self.settings
         if tuner.progress.settled:
             # Nothing is left to learn, so the draw costs as little as it can.
-            move = moves.make_move(settings, self._weigher.code, 1, steer=False)
+            move = self._move(1, steer=False)
             return self._walk(evaluator, move, 1, 1, self._template(1, settings.tune_tries))
         if tuner.progress.search_due:
             self._search(evaluator)
-        move = moves.make_move(settings, self._weigher.code, settings.tune_tries, steer=True)
-        left = length = tuner.draw_length()
+        move = self._move(settings.tune_tries, steer=True)
+        left = length = tuner.draw_length
         totals = np.zeros((len(self.chains), ROW_SIZE))
         while left:
-            rows = min(left, tuner.epoch_length - tuner.progress.made)
+            rows = min(left, tuner.epoch_length - tuner.epoch.made)
             rows = min(rows, max(1, MAX_NUMBERS // (settings.dim * len(self.chains))))
             x, table = self._walk(evaluator, move, rows, 1, np.zeros(ROW_SIZE))
             totals[:, :ROW_ACCEPTED] = table[:, -1, :ROW_ACCEPTED]
@@ -118,7 +119,7 @@ class Pool:
         """Make `count` recorded draws, after `freeze`."""
         if self._sampling is None:
             tries, thin = self.settings.tries, self.tuner.thin
-            move = moves.make_move(self.settings, self._weigher.code, tries, steer=False)
+            move = self._move(tries, steer=False)
             self._sampling = move, thin, self._template(thin, tries)
         move, thin, template = self._sampling
         return self._walk(evaluator, move, count, thin, template)
@@ -134,22 +135,24 @@ class Pool:
         table[:, 0, ROW_LP], table[0, 0, ROW_EVALS] = [chain.lp for chain in self.chains], evals
         return np.array([chain.x for chain in self.chains])[:, None], table
 
+    def _move(self, tries: int, steer: bool) -> Move:
+        return moves.make_move(self.settings, self._weigher.code, tries, self.tuner.rough, steer)
+
     def _walk(
         self, evaluator: Evaluator, move: Move, rows: int, stride: int, template: Array
     ) -> tuple[Array, Array]:
         table = np.empty((len(self.chains), rows, len(template)))
         table[:] = template
-        for chain in self.chains:
-            if chain.lifted_on is not self.tuner.geometry:
+        for chain, geometry in zip(self.chains, self.tuner.geometries, strict=True):
+            if chain.lifted_on is not geometry:
                 with quietly():
-                    chain.lift(self.tuner.geometry)
+                    chain.lift(geometry)
         # The compiled loop cannot stop for the budget, so it must be able to afford the worst.
         planned = evaluator.native and evaluator.budget < math.inf
         if planned:
             evaluator.afford(len(self.chains) * rows * stride * (2 * move.tries - 1))
         x = walk(
             self.chains,
-            self.tuner.geometry,
             move,
             self._weigher,
             evaluator,
@@ -205,12 +208,15 @@ class Pool:
         geometry, chains = self.tuner.geometry, self.chains
         return {
             **{f"tuner.{f.name}": getattr(self.tuner.progress, f.name) for f in fields(Progress)},
+            **{f"epoch.{f.name}": getattr(self.tuner.epoch, f.name) for f in fields(Epoch)},
             **{f"scale.{f.name}": getattr(geometry.scale, f.name) for f in fields(Scale)},
             **{f"chains.{n}": np.array([c.registers[n] for c in chains]) for n in _LASTING},
             "chains.x": np.array([chain.x for chain in chains]),
             "chains.z": np.array([chain.work.z[0] for chain in chains]),
             "chains.slot": np.array([chain.work.slots[0] for chain in chains]),
-            "chains.lifted": [chain.lifted_on is geometry for chain in chains],
+            "chains.lifted": [
+                c.lifted_on is g for c, g in zip(chains, self.tuner.geometries, strict=True)
+            ],
             "chains.rng": [chain.rng.bit_generator.state for chain in chains],
             "chains.owed": self._owed.copy(),
             "loc": geometry.loc,
@@ -223,6 +229,7 @@ class Pool:
         """Go back to a snapshot."""
         tuner = self.tuner
         tuner.progress = Progress(**{f.name: state[f"tuner.{f.name}"] for f in fields(Progress)})
+        tuner.epoch = Epoch(**{f.name: state[f"epoch.{f.name}"] for f in fields(Epoch)})
         scale = Scale(*(state[f"scale.{f.name}"] for f in fields(Scale)))
         tuner.geometry = replace(tuner.geometry, loc=state["loc"], scale=scale, tail=state["tail"])
         for c, chain in enumerate(self.chains):
@@ -230,7 +237,7 @@ class Pool:
                 chain.registers[name] = state[f"chains.{name}"][c]
             chain.work.x[0], chain.work.z[0] = state["chains.x"][c], state["chains.z"][c]
             chain.work.slots[0] = state["chains.slot"][c]
-            chain.lifted_on = tuner.geometry if state["chains.lifted"][c] else None
+            chain.lifted_on = tuner.geometries[c] if state["chains.lifted"][c] else None
             chain.rng.bit_generator.state = state["chains.rng"][c]
         self._owed = state["chains.owed"].copy()
         self.started, self.frozen, self._sampling = state["started"], state["frozen"], None

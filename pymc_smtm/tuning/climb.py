@@ -16,6 +16,8 @@ MAX_STEPS = 100
 PATIENCE = 4
 #: A gain in log density below this is lost in the spread of the draws.
 SMALL_GAIN = 0.5
+#: A step that widened the guess by more e-folds than this may have left it too narrow still.
+LARGE_WIDENING = 3.0
 #: The density is level where a Newton step is shorter than this many standard deviations.
 LEVEL = 1.5
 #: Far from the peak, differences span this share of the gain that is expected, so that noise in
@@ -95,7 +97,8 @@ def climb(
                 x = x + multiple * direction
                 lp, gain = float(logp(x[None])[0]), rise * site.drop
                 stride = max(stride, LADDER[-1] * multiple * length)
-        if gain < SMALL_GAIN and site.drop <= max(1.0, DROP_OF_VALUE * abs(lp)):
+        whitening = whitened.log_det - probed.log_det > LARGE_WIDENING
+        if gain < SMALL_GAIN and not whitening and site.drop <= max(1.0, DROP_OF_VALUE * abs(lp)):
             return replace(best, x=x, lp=lp) if best.x is site.x else best
     return best
 

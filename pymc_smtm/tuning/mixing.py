@@ -17,14 +17,11 @@ QUANTILE_ROWS = 128
 SQUASH = 3.0
 
 
-def autocorrelation_times(series: Array, apart: bool = False) -> Array:
+def autocorrelation_times(series: Array) -> Array:
     """Return the times of each series (row 0), and of its distance from the median (row 1).
 
-    `series` has the shape (chains, rows, series). Chains that disagree count as slow, unless
-    they are known to be `apart`.
+    `series` has the shape (chains, rows, series). Chains that disagree count as slow.
     """
-    if apart:
-        series = series - np.median(series, axis=1, keepdims=True)
     flat = series.reshape(-1, series.shape[2])
     ordered = np.sort(flat[:: max(1, len(flat) // QUANTILE_ROWS)], axis=0)
     low, middle, high = ordered[[len(ordered) // 4, len(ordered) // 2, 3 * len(ordered) // 4]]

@@ -10,42 +10,76 @@ from pymc_smtm.settings import Settings
 #: old point is all but forgotten, and a leap does as well for half the evaluations. The cap
 #: keeps a chain at d = 1 from turning through right angles for ever.
 LEAP_TANGENT, MAX_TANGENT = 3.0, 6.0
-#: Where the sphere is fitted, this share of steps is shortened, by up to this many e-folds.
-#: They free a chain from the narrow places and far tails where the sphere does not fit.
-SHORT_SHARE, SHORT_RANGE = 0.1, 4.0
+#: Where the sphere is fitted, this share of steps is shortened, on a smooth density and on a
+#: rough one. They free a chain from the narrow places and far tails that the sphere misses.
+SMOOTH_SHARE, ROUGH_SHARE = 0.1, 0.5
+#: The shortest is this many times sqrt(d) shorter: from the cap, an eighth of a random walk's.
+SHORTENING = 20.0
 #: In flat space only overflow limits a step.
 FLAT_LOG_MAX_STEP = 300.0
 
 
-def optimum(settings: Settings, tries: int) -> theory.OptimalScaling:
+def _optimum(settings: Settings, tries: int) -> theory.OptimalScaling:
     """Return the scaling limit's optimum. That of global weights stands in for a user's."""
     return theory.optimal_scaling(tries, "local" if settings.weight == "local" else "global")
 
 
 def target_accept(settings: Settings, tries: int) -> float:
     """Return the acceptance rate to steer to."""
-    return settings.target_accept or float(optimum(settings, tries).acceptance)
+    return settings.target_accept or float(_optimum(settings, tries).acceptance)
 
 
-def log_max_step(settings: Settings) -> float:
-    """Return the log of the longest step that tuning may choose."""
+def gain_over_tuning(settings: Settings) -> tuple[float, float]:
+    """Return how much longer the best step, and faster the mixing, is with N than with N_tune."""
+    tuning, sampling = _optimum(settings, settings.tune_tries), _optimum(settings, settings.tries)
+    return sampling.ell / tuning.ell, sampling.esjd / tuning.esjd
+
+
+def _log_max_step(settings: Settings) -> float:
     return math.log(MAX_TANGENT / math.sqrt(settings.dim)) if settings.sphere else FLAT_LOG_MAX_STEP
 
 
-def log_default_step(settings: Settings, tries: int) -> float:
+def _log_walk_step(settings: Settings, tries: int) -> float:
     """Return the log of the best random-walk step for a standard normal target."""
     root = settings.dim if settings.sphere else math.sqrt(settings.dim)
-    return min(math.log(optimum(settings, tries).ell / root), log_max_step(settings))
+    return min(math.log(_optimum(settings, tries).ell / root), _log_max_step(settings))
 
 
-def make_move(settings: Settings, weight_code: int, tries: int, steer: bool) -> Move:
+def log_first_step(settings: Settings) -> float:
+    """Return the log step size to start from."""
+    if settings.step_size:
+        return math.log(settings.step_size)
+    return _log_walk_step(
+        settings, settings.tries if settings.adapt == "none" else settings.tune_tries
+    )
+
+
+def log_fitted_step(settings: Settings) -> float:
+    """Return the log step size that suits a geometry that fits."""
+    return (
+        _log_max_step(settings)
+        if settings.sphere
+        else _log_walk_step(settings, settings.tune_tries)
+    )
+
+
+def log_step_after_tuning(settings: Settings, log_step: float) -> float:
+    """Convert a log step size that was tuned with N_tune tries to one for N."""
+    if settings.sphere and log_step > math.log(LEAP_TANGENT / math.sqrt(settings.dim)):
+        return log_step
+    return log_step + math.log(gain_over_tuning(settings)[0])
+
+
+def make_move(settings: Settings, weight_code: int, tries: int, rough: bool, steer: bool) -> Move:
     """Return the transition with `tries` tries, which adapts its step size if `steer`."""
-    move = Move(tries, weight_code)
+    move, root = Move(tries, weight_code), math.sqrt(settings.dim)
     if settings.fitted:
-        move = move._replace(short_share=SHORT_SHARE, short_range=SHORT_RANGE)
-        if settings.sphere:
-            move = move._replace(leap_from=LEAP_TANGENT / math.sqrt(settings.dim))
+        move = move._replace(
+            short_share=ROUGH_SHARE if rough else SMOOTH_SHARE,
+            short_range=math.log(SHORTENING * root),
+            leap_from=LEAP_TANGENT / root if settings.sphere else math.inf,
+        )
     if steer and settings.adapt != "none":
         target = target_accept(settings, tries)
-        move = move._replace(target=target, log_max_step=log_max_step(settings))
+        move = move._replace(target=target, log_max_step=_log_max_step(settings))
     return move

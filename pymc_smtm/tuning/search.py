@@ -24,8 +24,8 @@ MAX_BENDS = 3
 #: ODE model about half the time, so it takes eight to make that sure.
 CALM, ROUGH, RUGGED = (5, 1_000), (8, 12_000), (12, 50_000)
 #: The density is rough if, at this many points this many standard deviations out in each value,
-#: its fall is typically off the Gaussian's by more than this factor.
-N_SOUNDINGS, SOUNDING_DISTANCE, ROUGHNESS = 16, 3.0, 2.0
+#: its fall, as a share of the Gaussian's, varies by more than this factor, the extremes aside.
+N_SOUNDINGS, SOUNDING_DISTANCE, ROUGHNESS = 16, 3.0, 2.5
 #: A scout starts between these many standard deviations from the peak, and is scattered further
 #: by this share of the way that the first climb came.
 SCOUT_DISTANCES, SCOUT_SHARE = (4.0, 40.0), 0.5
@@ -41,15 +41,21 @@ class Survey:
     ----------
     homes : list of Peak
         Where each chain is to go on from.
+    best : Peak
+        The home with the most mass.
     moved : bool
         Whether a start led to a minor mode, and its chain was taken elsewhere.
     rivals : bool
         Whether more than one region holds a share of the mass that matters.
+    rough : bool
+        Whether the density, far out, falls much faster in some directions than in others.
     """
 
     homes: list[Peak]
+    best: Peak
     moved: bool
     rivals: bool
+    rough: bool
 
 
 class Search:
@@ -69,13 +75,20 @@ class Search:
             if x.tobytes() not in regions:
                 k = self._region(start := Peak(x, lp, guess), bends=0)
                 regions[x.tobytes()] = self._explore(start) if k is None else k
+        cost, first = self._spent / len(self._peaks), self._best
+        rough = self._rough()
         if scout:
-            self._scout(starts[0])
+            self._scout(starts[0], cost, ROUGH if rough else CALM)
+        if self._best is not first:
+            rough = self._rough()
         best, found = self._best, [self._peaks[regions[x.tobytes()]] for x in starts]
         major = [p for p in self._peaks if p.summit and p.log_mass > best.log_mass - MINOR]
         homes = [peak if any(peak is other for other in major) else best for peak in found]
-        moved = any(peak.summit and home is not peak for peak, home in zip(found, homes, strict=True))
-        return Survey(homes, moved, rivals=len(major) > 1)
+        moved = any(
+            peak.summit and home is not peak for peak, home in zip(found, homes, strict=True)
+        )
+        chief = max(homes, key=lambda home: home.log_mass)
+        return Survey(homes, chief, moved, rivals=len(major) > 1, rough=rough)
 
     @property
     def _best(self) -> Peak:
@@ -125,9 +138,9 @@ class Search:
             and self._joined(middle, end, bends - 1)
         )
 
-    def _scout(self, origin: Array) -> None:
-        cost, self._spent = self._spent / len(self._peaks), 0
-        effort = ROUGH if cost < ROUGH[1] and self._rough() else CALM
+    def _scout(self, origin: Array, cost: float, effort: tuple[int, int]) -> None:
+        """Climb from scattered starts, each of which may take about `cost` evaluations."""
+        self._spent = 0
         for count in range(RUGGED[0]):
             most, budget = RUGGED if sum(peak.summit for peak in self._peaks) > 1 else effort
             if count >= most or self._spent + cost > budget:
@@ -146,5 +159,5 @@ class Search:
         peak = self._best
         w = SOUNDING_DISTANCE * self._rng.standard_normal((N_SOUNDINGS, len(peak.x)))
         falls = (peak.lp - self._logp(peak.x + peak.scale.apply(w))) / (0.5 * (w**2).sum(axis=1))
-        errors = np.abs(np.log(np.maximum(falls, 1e-300)))
-        return bool(np.mean(errors > math.log(ROUGHNESS)) > 0.25)
+        low, high = np.sort(falls)[[N_SOUNDINGS // 8, -1 - N_SOUNDINGS // 8]]
+        return not 0 < high / ROUGHNESS < low

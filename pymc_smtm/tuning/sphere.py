@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_smtm.kernel.geometry import Geometry, log_plane_square, log_span
-from pymc_smtm.kernel.scale import MAX_RANK
+from pymc_smtm.kernel.scale import MAX_RANK, Scale
 from pymc_smtm.settings import Array
+from pymc_smtm.tuning.mixing import QUANTILE_ROWS
 
 #: With fewer effective draws than this a chain has seen only a corner of the bulk. Taking that
 #: for the whole would shrink the sphere around the chain, so only the shape is refitted.
@@ -23,6 +24,9 @@ MAX_LOG_CHANGE = 8.0
 TAILS = np.geomspace(1.0, 128.0, 43)
 #: A stretch is used once it adds this much to the log likelihood of the effective draws.
 TAIL_EVIDENCE = 2.0
+#: The likeliest stretch leaves the far tail too light, where a chain then sticks. Stretching
+#: this much more cut the autocorrelation time on a Cauchy at d = 10 from 50 to 3.5.
+TAIL_MARGIN = 1.6
 #: Quantiles of the radius that stand in for all draws when the tail is fitted.
 TAIL_QUANTILES = 100
 
@@ -72,6 +76,26 @@ def refit(
     return replace(geometry, loc=loc, scale=scale.times(math.sqrt(radius2)), tail=tail), change
 
 
+def add_moments(moments: Array, x: Array) -> Array:
+    """Add rows to a count, a sum of squared distances from the mean, and the mean."""
+    mean = x.mean(axis=0)
+    count, square = float(len(x)), float(((x - mean) ** 2).sum())
+    if moments.size:
+        gap, total = mean - moments[2:], count + moments[0]
+        square += moments[1] + gap @ gap * count * moments[0] / total
+        mean, count = moments[2:] + gap * count / total, total
+    return np.concatenate([[count, square], mean])
+
+
+def paper_sphere(geometry: Geometry, moments: Array) -> Geometry:
+    """Centre the sphere on the mean of all draws, with their root mean square as its radius."""
+    count, square, mean = moments[0], moments[1], moments[2:]
+    if not 0 < square < math.inf:
+        return geometry
+    radius = math.sqrt(square / (count - 1))
+    return replace(geometry, loc=mean, scale=Scale.of(np.full(len(mean), radius)))
+
+
 def _squares(w: Array) -> Array:
     return np.einsum("ij,ij->i", w, w)
 
@@ -82,8 +106,8 @@ def _middle(values: Array) -> float:
 
 def _centre_and_squash(w: Array) -> tuple[Array, Array]:
     """Return a centre, and the deviations from it, under the weights of a multivariate t."""
-    centre = np.partition(w[:: max(1, len(w) // 64)], len(w[:: max(1, len(w) // 64)]) // 2, axis=0)
-    centre = centre[len(centre) // 2]
+    few = np.sort(w[:: max(1, len(w) // QUANTILE_ROWS)], axis=0)
+    centre = few[len(few) // 2]
     for _ in range(CENTRE_ROUNDS):
         squares = _squares(w - centre)
         weights = 1 / (squares + _middle(squares))
@@ -137,4 +161,5 @@ def _best_tail(squares: Array, dim: int, ess: float) -> float:
     log_jacobian = (dim + tails - 1) * np.logaddexp(0, log_u2) + (dim / 2 - 1) * (log_w2 - log_u2)
     fit = -(log_jacobian + np.log(tails) - log_span(tails)).mean(axis=1)
     best = int(fit.argmax())
-    return float(TAILS[best]) if ess * (fit[best] - fit[0]) > TAIL_EVIDENCE else 1.0
+    stretched = ess * (fit[best] - fit[0]) > TAIL_EVIDENCE
+    return 1 + TAIL_MARGIN * (float(TAILS[best]) - 1) if stretched else 1.0

@@ -1,0 +1,91 @@
+"""The draws of one epoch, and what they say about mixing."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_smtm.settings import Array
+from pymc_smtm.tuning.mixing import autocorrelation_times
+
+#: An epoch keeps at most this many rows and numbers, which bounds memory and time.
+MAX_ROWS, MAX_NUMBERS = 4000, 2_000_000
+#: Fewer rows of a chain than this say nothing about autocorrelation.
+MIN_ROWS = 4
+#: In equilibrium the log density has a spread of about sqrt(d / 2). A change in its median of
+#: this many spreads, and this much more, means that a chain has not arrived.
+DRIFT_SPREADS, DRIFT_SLACK = 4.0, 5.0
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """Autocorrelation times in transitions, and the transitions of all chains that they rest on.
+
+    Attributes
+    ----------
+    slowest, typical : float
+        Among the values, their distances from the median, and the log density.
+    own : float
+        The slowest, less the slowness of other steps, which thinning cannot mend.
+    drifting : bool
+        Whether a chain's log density was still rising, or far below another's.
+    """
+
+    slowest: float
+    typical: float
+    own: float
+    transitions: int
+    drifting: bool
+
+
+@dataclass
+class Epoch:
+    """An epoch under way. Its arrays are replaced, never changed.
+
+    Attributes
+    ----------
+    made : int
+        Each chain's transitions so far.
+    parts : list of ndarray
+        Thinned draws of shape (chains, rows, d + 1), with the log density last.
+    jumps : ndarray
+        Beside other steps, each value's squared deviations and squared jumps within draws.
+    """
+
+    made: int = 0
+    parts: list[Array] = field(default_factory=list)
+    jumps: Array = field(default_factory=lambda: np.zeros(0))
+
+    def add(self, draws: Array, length: int, shared: bool) -> None:
+        """Take the next transitions of an epoch of `length`."""
+        chains, count, width = draws.shape
+        rows = max(min(MAX_ROWS, MAX_NUMBERS // width) // chains, 2 * MIN_ROWS)
+        stride = math.ceil(length / rows)
+        self.parts = [*self.parts, draws[:, -self.made % stride :: stride].copy()]
+        self.made += count
+        if shared:
+            x = draws[..., :-1]
+            sums = np.stack([count * x.var(axis=1), (np.diff(x, axis=1) ** 2).sum(axis=1)]).sum(1)
+            self.jumps = self.jumps + sums if self.jumps.size else sums
+
+    def window(self) -> Array:
+        """Return the thinned draws."""
+        return np.concatenate(self.parts, axis=1)
+
+    def mixing(self) -> Mixing | None:
+        """Measure the draws; None if they are too few, or no chain moved."""
+        window = self.window()
+        chains, rows, width = window.shape
+        if rows < MIN_ROWS or (window[:, :, :-1] == window[:, :1, :-1]).all():
+            return None
+        times, lps = autocorrelation_times(window) * (self.made / rows), window[..., -1]
+        # A flat density never changes, which is no sign of slow mixing.
+        own = slowest = float(max(times[:, :-1].max(), times[0, -1] * (np.ptp(lps) > 1e-6)))
+        if self.jumps.size:
+            # For an autoregression, this ratio is the autocorrelation time plus one.
+            own = min(own, max(1.0, float((4 * self.jumps[0] / (self.jumps[1] + 1e-300)).max())))
+        early, late = (np.sort(half)[:, half.shape[1] // 2] for half in np.array_split(lps, 2, 1))
+        margin = DRIFT_SPREADS * math.sqrt((width - 1) / 2) + DRIFT_SLACK
+        drifting = bool(max(np.ptp(late) / 2, (late - early).max()) > margin)
+        typical = float(np.sort(times[0, :-1])[(width - 1) // 2])
+        return Mixing(slowest, typical, own, chains * self.made, drifting)
