@@ -7,6 +7,9 @@ from pymc_smtm.tuning.tuner import MAX_THIN
 NEVER_MOVED = 40
 #: A stay is long from this many autocorrelation times, and at least this many transitions.
 LONG_STAY_TIMES, LONG_STAY = 25, 250
+#: The log density of a log-concave target has a variance of at most d (Fradelizi, Madiman and
+#: Wang 2016). This many times that, with a time this long, is not a heavy tail but a funnel.
+FUNNEL_VARIANCE, FUNNEL_TIME = 2.0, 20.0
 
 STUCK = (
     "A chain has not moved at all: every proposal was rejected. Raise tune, use adapt='auto' or a "
@@ -36,6 +39,12 @@ def after_tuning(pool: Pool) -> list[str]:
         doubts.append(
             f"Thinning hit its cap of {MAX_THIN} transitions a draw, so the draws are correlated "
             f"and may miss part of the posterior. Raise draws, set a larger thin, or {RESHAPE}."
+        )
+    funnel = progress.lp_variance > FUNNEL_VARIANCE * settings.dim and progress.time > FUNNEL_TIME
+    if funnel and settings.fitted and not doubts:
+        doubts.append(
+            "The posterior is far narrower in some places than in others, as in a funnel. Chains "
+            f"reach such places rarely, and the draws may miss them. Raise draws, or {RESHAPE}."
         )
     if progress.rivals:
         doubts.append(

@@ -195,7 +195,7 @@ class Pool:
         row[TRANSITIONS:] = (
             transitions,
             step,
-            moves.target_accept(settings, tries),
+            moves.target_accept(settings, tries, tuner.rough),
             tuner.trusted if self.frozen else tuner.progress.settled,
             settings.dim,
             math.exp(tuner.geometry.scale.log_det / settings.dim),

@@ -27,6 +27,8 @@ class Mixing:
         Among the values, their distances from the median, and the log density.
     own : float
         The slowest, less the slowness of other steps, which thinning cannot mend.
+    lp_variance : float
+        The variance of the log density.
     drifting : bool
         Whether a chain's log density was still rising, or far below another's.
     """
@@ -35,6 +37,7 @@ class Mixing:
     typical: float
     own: float
     transitions: int
+    lp_variance: float
     drifting: bool
 
 
@@ -88,4 +91,4 @@ class Epoch:
         margin = DRIFT_SPREADS * math.sqrt((width - 1) / 2) + DRIFT_SLACK
         drifting = bool(max(np.ptp(late) / 2, (late - early).max()) > margin)
         typical = float(np.sort(times[0, :-1])[(width - 1) // 2])
-        return Mixing(slowest, typical, own, chains * self.made, drifting)
+        return Mixing(slowest, typical, own, chains * self.made, float(lps.var()), drifting)

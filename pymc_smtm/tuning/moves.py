@@ -15,6 +15,9 @@ LEAP_TANGENT, MAX_TANGENT = 3.0, 6.0
 SMOOTH_SHARE, ROUGH_SHARE = 0.1, 0.5
 #: The shortest is this many times sqrt(d) shorter: from the cap, an eighth of a random walk's.
 SHORTENING = 20.0
+#: Shortened steps are accepted about this often. Where they are many, the target rises to match,
+#: or they alone would meet it while every full step failed.
+SHORT_ACCEPTANCE = 0.7
 #: In flat space only overflow limits a step.
 FLAT_LOG_MAX_STEP = 300.0
 
@@ -24,9 +27,12 @@ def _optimum(settings: Settings, tries: int) -> theory.OptimalScaling:
     return theory.optimal_scaling(tries, "local" if settings.weight == "local" else "global")
 
 
-def target_accept(settings: Settings, tries: int) -> float:
+def target_accept(settings: Settings, tries: int, rough: bool) -> float:
     """Return the acceptance rate to steer to."""
-    return settings.target_accept or float(_optimum(settings, tries).acceptance)
+    if settings.target_accept:
+        return settings.target_accept
+    best = float(_optimum(settings, tries).acceptance)
+    return best + ROUGH_SHARE * (SHORT_ACCEPTANCE - best) if rough else best
 
 
 def gain_over_tuning(settings: Settings) -> tuple[float, float]:
@@ -80,6 +86,6 @@ def make_move(settings: Settings, weight_code: int, tries: int, rough: bool, ste
             leap_from=LEAP_TANGENT / root if settings.sphere else math.inf,
         )
     if steer and settings.adapt != "none":
-        target = target_accept(settings, tries)
+        target = target_accept(settings, tries, rough)
         move = move._replace(target=target, log_max_step=_log_max_step(settings))
     return move

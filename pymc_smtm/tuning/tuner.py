@@ -23,9 +23,8 @@ from pymc_smtm.tuning.sphere import MIN_ESS, add_moments, paper_sphere, refit
 #: The most transitions in a recorded draw. It gets one autocorrelation time, which makes it
 #: worth about three quarters of an independent draw.
 MAX_THIN = 1000
-#: A rough density has sticky places that a short epoch misses, so its time is multiplied by this,
-#: up to the limit past which epochs are long enough to meet them.
-ROUGH_MARGIN, ROUGH_MARGIN_LIMIT = 1.5, 100.0
+#: A rough density has sticky places that tuning seldom meets, so its time is multiplied by this.
+ROUGH_MARGIN = 1.5
 #: Up to this size "auto" may use a dense matrix, which takes about d^2 evaluations to measure.
 AUTO_DENSE = 400
 #: Effective draws of the slowest value in an epoch. With the first, what was tuned can be
@@ -55,6 +54,8 @@ class Progress:
     #: The latest autocorrelation time, and the effective draws that it rests on.
     time: float = 1.0
     ess: float = 0.0
+    #: See `Mixing`.
+    lp_variance: float = 0.0
     drifting: bool = False
     settled: bool = False
     #: Whether a search is due, and how many were made. Another is due above `ceiling`, and is
@@ -125,7 +126,8 @@ class Tuner:
     def rough(self) -> bool:
         """Whether the density is far from any that a sphere fits."""
         settings, progress = self.settings, self.progress
-        return progress.rough or (settings.sphere and progress.time > ROUGH_TIME)
+        slow = settings.sphere and progress.time > ROUGH_TIME
+        return settings.fitted and (progress.rough or slow)
 
     @property
     def time(self) -> float:
@@ -138,8 +140,8 @@ class Tuner:
     def thin(self) -> int:
         """Transitions in a recorded draw."""
         time = self.time
-        if self.rough and self.settings.fitted and not self._shared:
-            time = max(time, min(ROUGH_MARGIN * time, ROUGH_MARGIN_LIMIT))
+        if self.rough and not self._shared:
+            time *= ROUGH_MARGIN
         return self.settings.thin or min(max(1, round(time)), MAX_THIN)
 
     @property
@@ -215,6 +217,7 @@ class Tuner:
         progress.time, progress.ess, progress.drifting = 1.0, 0.0, False
         if mixing:
             progress.time, progress.ess = mixing.own, mixing.transitions / mixing.own
+            progress.lp_variance = mixing.lp_variance
             progress.drifting = mixing.drifting and progress.ess < TRUSTED_ESS
             if not self.rough and self.settings.fitted and self.settings.sphere:
                 # All values mix alike here, and the largest of many estimates is too large.
