@@ -12,7 +12,6 @@ from pytensor.graph import Apply, FunctionGraph, Op
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
-from pytensor.xtensor import as_xtensor
 
 from pymc_smtm.run.layout import Layout
 from pymc_smtm.settings import Array
@@ -66,6 +65,8 @@ def guard(model: Any) -> Any | None:
         # switch keeps PyTensor from cancelling the two transforms.
         finite = pt.switch(pt.isinf(_plain(value)), np.nan, _plain(value))
         if hasattr(value, "dims"):
+            from pytensor.xtensor import as_xtensor  # The import warns under PyMC 5.
+
             finite = as_xtensor(finite, dims=value.dims)
         back = _plain(model.rvs_to_transforms[rv].forward(finite, *parameters))
         if not has_black_box(back):
