@@ -52,7 +52,7 @@ def run(case, loop, stride=1, forbidden=()):
     chain.lift(case.geometry)
     chain.registers["log_step"] = math.log(case.step_size)
     table, evaluator = np.zeros((1, LENGTH // stride, ROW_SIZE)), Evaluator(density, np.empty(0))
-    x = walk([chain], case.geometry, case.move, weigher(case.weight), evaluator, stride, table)
+    x = walk([chain], case.move, weigher(case.weight), evaluator, stride, table)
     return x[0], table[0], density.points
 
 
