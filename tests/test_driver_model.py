@@ -91,10 +91,9 @@ def test_deterministics_and_lp_belong_to_their_draws(result):
 
 
 def test_arviz_and_pymc_work_on_the_result(rich, result):
-    options = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
-    with rich[0]:
-        predicted = pm.sample_posterior_predictive(result, **options)
-        extended = pm.compute_log_likelihood(result.copy(), **options)
+    with rich[0], pytensor.config.change_flags(mode="FAST_COMPILE"):
+        predicted = pm.sample_posterior_predictive(result, progressbar=False)
+        extended = pm.compute_log_likelihood(result.copy(), progressbar=False)
     assert predicted.posterior_predictive["y"].dims == ("chain", "draw", "day")
     expected = stats.norm.logpdf(Y, result.posterior["mu"], 0.5)
     np.testing.assert_allclose(extended.log_likelihood["y"], expected, atol=1e-6)

@@ -177,6 +177,8 @@ def test_steps_give_the_same_draws(running, boxed, method, tries, kinds):
         np.testing.assert_array_equal(draws(running(kind)), expected, kind)
 
 
+# PyMC 6 records the deterministic with a Numba function of its own.
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
 def test_pm_sample_sends_candidates_and_then_reference_points_as_batches(running, boxed):
     options = WHOLE | {"tune": 3, "chains": 2, "cores": 1}
     flat = {"N": 4, "adapt": "none", "step_size": 0.2, "thin": 2}
@@ -188,7 +190,7 @@ def test_pm_sample_sends_candidates_and_then_reference_points_as_batches(running
     assert evals(found) == sum(metered.sizes)
 
 
-@pytest.mark.parametrize("start_method", ["fork", "spawn"])
+@pytest.mark.parametrize("start_method", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_pymcs_chain_processes_refuse_an_executor_with_the_remedy(running, start_method):
     if start_method not in multiprocessing.get_all_start_methods():
         pytest.skip(f"no {start_method} here")

@@ -25,31 +25,40 @@ WALKERS, BALLS, MAX_STEPS = 2 * WORKERS, (1e-4, 1e-2, 1.0), 20_000
 TOLERANCE = 0.15
 
 
+def simulate(size, rows=200):
+    rng = np.random.default_rng(size)
+    units = np.geomspace(0.01, 1000, size - 2)
+    correlated = rng.normal(size=(rows, size - 2)) + rng.normal(size=(rows, 1))
+    X = np.column_stack([np.ones(rows), units * (correlated + 5)])
+    return X, X @ np.r_[50, 3 * rng.normal(size=size - 2) / units] + rng.normal(0, 4, rows)
+
+
+#: A global, so that emcee, which pickles its function for every task, sends no data either.
+DATA = {size: simulate(size) for size in range(8, 15)}
+
+
 class Regression:
     """The posterior of the coefficients and log sigma under flat priors."""
 
-    def __init__(self, size, sleep=0.0, rows=200):
-        rng = np.random.default_rng(size)
-        units = np.geomspace(0.01, 1000, size - 2)
-        correlated = rng.normal(size=(rows, size - 2)) + rng.normal(size=(rows, 1))
-        self.X = np.column_stack([np.ones(rows), units * (correlated + 5)])
-        self.y = self.X @ np.r_[50, 3 * rng.normal(size=size - 2) / units] + rng.normal(0, 4, rows)
+    def __init__(self, size, sleep=0.0):
         self.size, self.sleep = size, sleep
 
     def __call__(self, theta):
         """Return the log density of a point, or of rows of points."""
         if self.sleep:
             time.sleep(self.sleep)
-        residuals, log_sigma = self.y - theta[..., :-1] @ self.X.T, theta[..., -1]
+        X, y = DATA[self.size]
+        residuals, log_sigma = y - theta[..., :-1] @ X.T, theta[..., -1]
         with np.errstate(over="ignore"):
             misfit = (residuals**2).sum(axis=-1) * np.exp(-2 * log_sigma)
-        return -len(self.y) * log_sigma - misfit / 2
+        return -len(y) * log_sigma - misfit / 2
 
     def error(self, draws):
         """Return the worst error of a mean or standard deviation, in standard deviations."""
-        inverse, freedom = np.linalg.pinv(self.X), len(self.y) - self.X.shape[1]
-        beta = inverse @ self.y
-        squares = ((self.y - self.X @ beta) ** 2).sum()
+        X, y = DATA[self.size]
+        inverse, freedom = np.linalg.pinv(X), len(y) - X.shape[1]
+        beta = inverse @ y
+        squares = ((y - X @ beta) ** 2).sum()
         mean = np.r_[beta, (np.log(squares / 2) - special.digamma(freedom / 2)) / 2]
         variances = (inverse**2).sum(axis=1) * squares / (freedom - 2)
         sd = np.sqrt(np.r_[variances, special.polygamma(1, freedom / 2) / 4])
@@ -179,9 +188,9 @@ def race(size, seed, sleep, max_steps):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--sleep", type=float, default=0.01, help="seconds in each evaluation")
-    parser.add_argument("--sizes", type=int, nargs="+", default=[8, 11, 14], help="parameters")
+    parser.add_argument("--sizes", type=int, nargs="+", default=[8, 11, 14], choices=DATA)
     parser.add_argument("--seeds", type=int, default=3, help="seeds for counting rounds")
-    parser.add_argument("--race-size", type=int, default=11, help="parameters in the race")
+    parser.add_argument("--race-size", type=int, default=11, choices=DATA)
     parser.add_argument("--max-steps", type=int, default=MAX_STEPS, help="emcee's limit")
     parser.add_argument("--rounds-only", action="store_true", help="time nothing")
     options = parser.parse_args()

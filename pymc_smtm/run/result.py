@@ -75,6 +75,7 @@ def build(
     `state` is a pool's snapshot, and `data` holds groups of arrays that have no chains.
     """
     chains, groups = len(state["chains.x"]), {}
+    old_arviz = _version("arviz").startswith("0.")
     for tuning, prefix in [(False, ""), (True, "warmup_")][: 1 + keep_tuning]:
         own = [block for block in blocks if block.tuning == tuning]
         if own or not tuning:
@@ -83,7 +84,11 @@ def build(
             stats, lead = statistics.of_table(table, sphere=True), ("chain", "draw")
             groups[f"{prefix}posterior"] = schema.dataset(schema.layout.split(values), lead)
             groups[f"{prefix}sample_stats"] = Schema(schema.layout).dataset(stats, lead)
-    groups |= {name: schema.dataset(arrays) for name, arrays in (data or {}).items() if arrays}
+    for group, arrays in (data or {}).items():
+        if old_arviz and group == "observed_data":  # There, a lone observation gets an axis.
+            arrays = {name: np.atleast_1d(array) for name, array in arrays.items()}
+        if arrays:
+            groups[group] = schema.dataset(arrays)
     groups[SPHERE] = _sphere(state)
     attrs = {
         "created_at": datetime.datetime.now(datetime.UTC).isoformat(),
@@ -93,7 +98,7 @@ def build(
     } | ({} if seconds is None else {"sampling_time": seconds})
     for dataset in groups.values():
         dataset.attrs.update(attrs)
-    if not _version("arviz").startswith("0."):
+    if not old_arviz:
         return xr.DataTree.from_dict(groups)
     import arviz
 
