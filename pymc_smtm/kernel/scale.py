@@ -9,6 +9,8 @@ from pymc_smtm.settings import Array
 
 #: Directions kept when a dense matrix is ruled out; each costs as much as two diagonals.
 MAX_RANK = 32
+#: A direction that is stretched by less than this share is not worth its cost.
+SLIGHT = 0.05
 #: Past this share of the dimension, two thin products lose to one dense product.
 DENSE_RANK_SHARE = 0.25
 
@@ -105,12 +107,15 @@ class Scale:
             return Scale.of(self.full() + self.apply(change).T @ axes)
         left, right = np.vstack([self.left, self._core(change)]), np.vstack([self.right, axes])
         wider = replace(self, left=left, right=right)
-        return wider if allow_dense or rank <= MAX_RANK else wider._truncated()
+        if not len(self.left) and (allow_dense or rank <= MAX_RANK):
+            return wider
+        return wider._compressed(None if allow_dense else MAX_RANK)
 
-    def _truncated(self) -> "Scale":
-        """Keep the `MAX_RANK` directions in which the core is farthest from the identity."""
+    def _compressed(self, most: int | None) -> "Scale":
+        """Keep the directions, at `most` so many, in which the core differs from the identity."""
         basis = np.linalg.qr(np.vstack([self.left, self.right]).T)[0].T
         vectors, values, _ = np.linalg.svd(basis @ self._core(basis).T)
-        kept = np.argsort(-np.abs(np.log(values)))[:MAX_RANK]
+        sizes = np.abs(np.log(values))
+        kept = np.argsort(-sizes)[: np.count_nonzero(sizes > SLIGHT)][:most]
         axes = vectors.T[kept] @ basis
         return replace(self, left=(values[kept] - 1)[:, None] * axes, right=axes)

@@ -78,12 +78,12 @@ def climb(
         site = Site(logp, x, lp, 2.0 ** math.floor(math.log2(wanted)), reach)
         root = math.sqrt(site.drop)
         probed, rises = probe(site, scale.times(root))
-        whitened, step = newton(site, probed, rises, rng, allow_dense)
+        whitened, direction = newton(site, probed, rises, rng, allow_dense)
         scale = whitened.times(1 / root)
         # The probed widths were measured, whereas a Hessian near a saddle can promise too much.
         mass = lp + min(probed.log_det, whitened.log_det) - len(x) * math.log(root)
         stale = 0 if mass > best_mass + SMALL_GAIN else stale + 1
-        length = math.hypot(*step)
+        length = math.hypot(*whitened.solve(direction[None])[0])
         if mass > best_mass - SMALL_GAIN:
             best, best_mass = Peak(x, lp, scale, length * root < LEVEL), max(mass, best_mass)
         if stale > PATIENCE:
@@ -91,13 +91,13 @@ def climb(
 
         gain = 0.0
         if length > 0:
-            direction = whitened.apply(step[None])[0]
             multiple, rise = _line_search(site, direction, min(1.0, stride / length))
             if rise > 0:
                 x = x + multiple * direction
                 lp, gain = float(logp(x[None])[0]), rise * site.drop
                 stride = max(stride, LADDER[-1] * multiple * length)
-        whitening = whitened.log_det - probed.log_det > LARGE_WIDENING
+        widening = whitened.log_det - probed.log_det
+        whitening = widening > LARGE_WIDENING or len(whitened.left) > len(probed.left)
         if gain < SMALL_GAIN and not whitening and site.drop <= max(1.0, DROP_OF_VALUE * abs(lp)):
             return replace(best, x=x, lp=lp) if best.x is site.x else best
     return best

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_smtm.kernel.jit import compiled
-from pymc_smtm.kernel.scale import MAX_RANK, Scale
+from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.settings import Array
 
 LogDensity = Callable[[Array], Array]
@@ -30,6 +30,17 @@ MAX_WIDENING = 30.0
 N_SPOT_CHECKS = 12
 #: Correlations whose squares sum to less than this cost a few per cent of acceptance.
 NEGLIGIBLE = 0.2
+#: Lanczos' method makes this many steps of 4 d evaluations. From the second number on, that is
+#: under half the cost of the whole Hessian, and is tried first.
+LANCZOS_STEPS, LANCZOS_FROM = 16, 128
+#: More axes than this suggest that there is no end to them, and that the whole Hessian is cheaper.
+FEW_AXES = 8
+#: It has found an axis once the residual is this share of the curvature's distance from 1, and
+#: the curvature is this many e-folds from 1.
+RITZ_ERROR, OUTLIER = 0.25, 0.4
+#: An axis this stiff distorts the probes of all coordinates. It is taken alone, and the next
+#: probes mend what would otherwise look like many more axes.
+STIFF = 5.0
 #: Differences are rounded to this, so that the last bits of a density cannot change the draws.
 GRAIN = 2.0**-16
 #: Numbers held at a time in a batch of points, which bounds memory in many dimensions.
@@ -120,7 +131,7 @@ def _narrow(
 def newton(
     site: Site, scale: Scale, rises: Array, rng: np.random.Generator, allow_dense: bool
 ) -> tuple[Scale, Array]:
-    """Return a scale that whitens the density at `site`, and the Newton step in its terms.
+    """Return a scale that whitens the density at `site`, and the Newton step.
 
     Negative curvature counts by its size, so the step leads uphill from saddles and heavy tails.
     """
@@ -132,20 +143,22 @@ def newton(
     size = np.sqrt(np.clip(np.abs(bend), 1 / BEND_TOLERANCE, BEND_TOLERANCE))
     whitened, slope = scale.times(1 / size), slope / size
     if open_.sum() < 2 or not _correlated(site, whitened, bend / size**2, open_, rng):
-        return whitened, slope
-    if allow_dense:
+        return whitened, whitened.apply(slope[None])[0]
+    whole = allow_dense and (scale.dense or len(bend) <= LANCZOS_FROM or len(scale.left) > FEW_AXES)
+    if not whole:
+        values, axes, explained = _extreme_axes(site, whitened, open_, rng)
+        whole = allow_dense and not explained
+    if whole:
         hessian = _hessian(site, scale, bend, np.flatnonzero(open_)) / size / size[:, None]
         values, vectors = np.linalg.eigh(hessian)
         axes = vectors.T
-    else:
-        values, axes = _extreme_axes(site, whitened, open_, rng)
     factors = np.maximum(np.abs(values), MAX_WIDENING**-2) ** -0.5
     # The axes that matter least, and together are negligible, stay as they are.
     order = np.argsort(np.abs(np.log(factors)))
     kept = order[np.cumsum((2 * np.log(factors[order])) ** 2) > NEGLIGIBLE]
     axes, factors = axes[kept], factors[kept]
-    step = slope + ((factors - 1) * (axes @ slope)) @ axes
-    return whitened.stretched(axes, factors, allow_dense), step
+    step = slope + ((factors**2 - 1) * (axes @ slope)) @ axes
+    return whitened.stretched(axes, factors, allow_dense), whitened.apply(step[None])[0]
 
 
 def _correlated(
@@ -174,8 +187,11 @@ def _hessian(site: Site, scale: Scale, bend: Array, axes: Array) -> Array:
 
 def _extreme_axes(
     site: Site, scale: Scale, open_: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Find the most and least curved directions by Lanczos' method, at a cost linear in d."""
+) -> tuple[Array, Array, bool]:
+    """Find the most and least curved directions by Lanczos' method, at a cost linear in d.
+
+    Also tells whether these few explain the correlation, for all others are much alike.
+    """
     dim, indices = len(open_), np.flatnonzero(open_)
 
     def hessian_times(vector: Array) -> Array:
@@ -189,10 +205,16 @@ def _extreme_axes(
 
     basis, products = np.empty((0, dim)), np.empty((0, dim))
     vector = rng.standard_normal(dim) * open_
-    while len(basis) < MAX_RANK // 2 and (length := np.linalg.norm(vector)) > math.sqrt(GRAIN):
+    while len(basis) < LANCZOS_STEPS and (length := np.linalg.norm(vector)) > math.sqrt(GRAIN):
         basis = np.vstack([basis, vector / length])
         products = np.vstack([products, hessian_times(basis[-1])])
         vector = products[-1] - (basis @ products[-1]) @ basis
     reduced = basis @ products.T
     values, vectors = np.linalg.eigh((reduced + reduced.T) / 2)
-    return values, vectors.T @ basis
+    axes = vectors.T @ basis
+    errors = np.linalg.norm(vectors.T @ products - values[:, None] * axes, axis=1)
+    found = (errors < RITZ_ERROR * np.abs(values - 1)) & (np.abs(np.log(np.abs(values))) > OUTLIER)
+    if (found & (values > STIFF)).any():
+        found &= values > STIFF
+    explained = 0 < found.sum() <= len(values) / 2 or len(values) < LANCZOS_STEPS
+    return values[found], axes[found], bool(explained)
