@@ -57,7 +57,7 @@ class Geometry:
         return Chart(self.sphere, float(self.tail), *map(np.ascontiguousarray, arrays))
 
     def lift(self, x: Array) -> tuple[Array, float]:
-        """Return the point ``z`` above `x`, and the log Jacobian there: the inverse of `project`."""
+        """Return the point ``z`` above `x`, and the log Jacobian: the inverse of `project`."""
         w = self.scale.solve(x - self.loc)
         if not self.sphere:
             return w, 0.0

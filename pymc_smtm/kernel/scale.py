@@ -98,7 +98,7 @@ class Scale:
         return Scale(self.diag * factors, self.left / factors, self.right * factors, self.matrix)
 
     def stretched(self, axes: Array, factors: Array, allow_dense: bool) -> "Scale":
-        """Lengthen orthonormal whitened `axes` by `factors`, in the cheapest form that holds them."""
+        """Lengthen orthonormal whitened `axes` by `factors`, in the cheapest form that will do."""
         if not len(axes):
             return self
         change = (factors - 1)[:, None] * axes
@@ -107,12 +107,12 @@ class Scale:
             return Scale.of(self.full() + self.apply(change).T @ axes)
         left, right = np.vstack([self.left, self._core(change)]), np.vstack([self.right, axes])
         wider = replace(self, left=left, right=right)
-        if not len(self.left) and (allow_dense or rank <= MAX_RANK):
-            return wider
-        return wider._compressed(None if allow_dense else MAX_RANK)
+        return wider if allow_dense or rank <= MAX_RANK else wider.pruned(MAX_RANK)
 
-    def _compressed(self, most: int | None) -> "Scale":
-        """Keep the directions, at `most` so many, in which the core differs from the identity."""
+    def pruned(self, most: int | None = None) -> "Scale":
+        """Return nearly the same covariance at the least rank, or at `most`."""
+        if not len(self.left):
+            return self
         basis = np.linalg.qr(np.vstack([self.left, self.right]).T)[0].T
         vectors, values, _ = np.linalg.svd(basis @ self._core(basis).T)
         sizes = np.abs(np.log(values))

@@ -33,7 +33,8 @@ def after_tuning(pool: Pool) -> list[str]:
     elif not tuner.trusted:
         remedy = RESHAPE if settings.fitted else "use adapt='auto'"
         doubts.append(
-            f"Tuning ended before it had settled, so the draws may be wrong. Raise tune, or {remedy}."
+            "Tuning ended before it had settled, so the draws may be wrong. Raise tune, "
+            f"or {remedy}."
         )
     if settings.thin is None and tuner.time > MAX_THIN:
         doubts.append(

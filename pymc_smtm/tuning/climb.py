@@ -62,7 +62,7 @@ def climb(
     allow_dense: bool,
     known: Sequence[Peak] = (),
 ) -> Peak:
-    """Return the point of greatest mass on a path uphill from `start`, or the `known` peak it meets.
+    """Return the point of most mass on a path uphill from `start`, or a `known` peak it meets.
 
     Mass, not height: the density of a hierarchical model grows without bound down a funnel
     that holds none.

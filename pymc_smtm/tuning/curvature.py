@@ -9,12 +9,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_smtm.kernel.jit import compiled
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.settings import Array
 
 LogDensity = Callable[[Array], Array]
+Index, Mask = NDArray[np.intp], NDArray[np.bool_]
 
 #: A probe's length will do once the second difference is within this factor of its goal.
 BEND_TOLERANCE = 4.0
@@ -77,9 +79,9 @@ def _batches(count: int, dim: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, count, size))
 
 
-def _axes(indices: Array, lengths: Array | float, dim: int) -> Array:
+def _axes(indices: Index, lengths: Array | float, dim: int) -> Array:
     rows = np.zeros((len(indices), dim))
-    rows[np.arange(len(indices)), indices.astype(int)] = lengths
+    rows[np.arange(len(indices)), indices] = lengths
     return rows
 
 
@@ -105,7 +107,7 @@ def probe(site: Site, scale: Scale) -> tuple[Scale, Array]:
 
 @compiled
 def _narrow(
-    axes: Array, found: Array, hunt: Array, lengths: Array, rises: Array, done: Array
+    axes: Index, found: Array, hunt: Array, lengths: Array, rises: Array, done: Mask
 ) -> None:
     """Judge one probe of each of `axes`, keep it if it is the best yet, and choose the next."""
     for k in range(len(axes)):
@@ -120,7 +122,7 @@ def _narrow(
         else:
             long = length
         done[i] = 1 / BEND_TOLERANCE < bend < BEND_TOLERANCE or long < 2 * short
-        if 0.0 < short and long < math.inf:
+        if short > 0.0 and long < math.inf:
             length = math.sqrt(short * long)
         else:
             length *= min(max(1 / math.sqrt(bend), 1 / growth), growth)
@@ -158,11 +160,11 @@ def newton(
     kept = order[np.cumsum((2 * np.log(factors[order])) ** 2) > NEGLIGIBLE]
     axes, factors = axes[kept], factors[kept]
     step = slope + ((factors**2 - 1) * (axes @ slope)) @ axes
-    return whitened.stretched(axes, factors, allow_dense), whitened.apply(step[None])[0]
+    return whitened.stretched(axes, factors, allow_dense).pruned(), whitened.apply(step[None])[0]
 
 
 def _correlated(
-    site: Site, scale: Scale, bend: Array, open_: Array, rng: np.random.Generator
+    site: Site, scale: Scale, bend: Array, open_: Mask, rng: np.random.Generator
 ) -> bool:
     """Tell from a few diagonal directions whether the cross terms are worth their d^2 cost."""
     count = int(open_.sum())
@@ -174,7 +176,7 @@ def _correlated(
     return not np.mean((count * excess) ** 2) / 2 < NEGLIGIBLE
 
 
-def _hessian(site: Site, scale: Scale, bend: Array, axes: Array) -> Array:
+def _hessian(site: Site, scale: Scale, bend: Array, axes: Index) -> Array:
     """Return minus the Hessian along the axes of `scale`, from the diagonals between `axes`."""
     columns, hessian = scale.full().T, np.diag(bend)
     first, second = (axes[half] for half in np.nonzero(axes[:, None] < axes))
@@ -186,7 +188,7 @@ def _hessian(site: Site, scale: Scale, bend: Array, axes: Array) -> Array:
 
 
 def _extreme_axes(
-    site: Site, scale: Scale, open_: Array, rng: np.random.Generator
+    site: Site, scale: Scale, open_: Mask, rng: np.random.Generator
 ) -> tuple[Array, Array, bool]:
     """Find the most and least curved directions by Lanczos' method, at a cost linear in d.
 

@@ -49,14 +49,12 @@ def refit(
     change = 0.0
     if not scale.dense:
         logs = _supported(_log_variances(np.concatenate(halves)), ess)
-        scale, change = scale.times(np.exp(logs / 2)), logs @ logs / 2
+        scale, change = scale.times(np.exp(logs / 2)), float(logs @ logs) / 2
         halves = [half * np.exp(-logs / 2) for half in halves]
     if rotate and dim > 1:
         axes, logs = _principal_changes(halves, ess, dim if allow_dense else MAX_RANK)
-        scale, change = (
-            scale.stretched(axes, np.exp(logs / 2), allow_dense),
-            change + logs @ logs / 2,
-        )
+        scale = scale.stretched(axes, np.exp(logs / 2), allow_dense).pruned()
+        change += float(logs @ logs) / 2
     if ess < MIN_ESS:
         return replace(geometry, scale=scale), math.inf
 
