@@ -35,7 +35,8 @@ _PROGRESS = {
 
 
 def _declared(sphere: bool) -> dict[str, Any]:
-    scalars = {name: (dtype, []) for name, dtype in statistics.dtypes(sphere).items()}
+    kinds = statistics.dtypes(sphere)
+    scalars: dict[str, Any] = {name: (kind, []) for name, kind in kinds.items()}
     return scalars | {"warning": (SamplerWarning, None)}
 
 

@@ -1,5 +1,6 @@
 """The step methods inside ``pm.sample``, on one compiled model."""
 
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import cloudpickle
@@ -147,9 +148,12 @@ def test_each_chain_starts_from_its_initvals(model):
 @pytest.mark.parametrize("cores", [1, 2])
 def test_the_progress_bar_shows_the_sampler_s_columns(cores, model, step, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
+    # PyMC 5 holds on to the stream that it saw on import.
+    monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stderr, raising=False)
     sample(step, model, 5, tune=5, progressbar=True, cores=cores, mp_ctx="fork")
     shown = "".join(capsys.readouterr())
-    assert all(heading in shown for heading in ("Accepted", "Step size", "Evals"))
+    for heading in ("Accepted", "Step size", "Evals"):
+        assert heading in shown
 
 
 @pytest.mark.parametrize("tuning_draws", [0, 3, 300])
