@@ -16,7 +16,8 @@ from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.settings import Array
 
 LogDensity = Callable[[Array], Array]
-Index, Mask = NDArray[np.intp], NDArray[np.bool_]
+Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 #: A probe's length will do once the second difference is within this factor of its goal.
 BEND_TOLERANCE = 4.0
