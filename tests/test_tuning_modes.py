@@ -55,10 +55,10 @@ def test_the_papers_tuning_uses_all_draws_at_growing_gaps():
     assert sphere["tail"] == 1
 
 
-@pytest.mark.parametrize("adapt", ["auto", "step_size"])
-def test_the_step_is_steered_to_the_users_target(adapt):
-    result = run(gaussian, np.zeros(3), adapt=adapt, target_accept=0.9, chains=8, tune=50, draws=50)
-    assert float(result.sample_stats["acceptance_rate"].mean()) == pytest.approx(0.9, abs=0.05)
+@pytest.mark.parametrize(("adapt", "target"), [("auto", 0.9), ("step_size", 0.5)])
+def test_the_step_is_steered_to_the_users_target(adapt, target):
+    result = run(gaussian, np.zeros(3), adapt=adapt, target_accept=target, chains=8, draws=100)
+    assert float(result.sample_stats["acceptance_rate"].mean()) == pytest.approx(target, abs=0.05)
 
 
 def test_tuning_makes_its_own_number_of_tries():

@@ -12,8 +12,8 @@ LONG_STAY_TIMES, LONG_STAY = 25, 250
 FUNNEL_VARIANCE, FUNNEL_TIME = 2.0, 20.0
 
 STUCK = (
-    "A chain has not moved at all: every proposal was rejected. Raise tune, use adapt='auto' or a "
-    "smaller step_size, and check that the log density is finite around the start."
+    "A chain has not moved at all: every proposal was rejected. Raise tune, use adapt='auto', "
+    "weight='local' or a smaller step_size, and check that the density is finite around the start."
 )
 RESHAPE = "reparameterise the model (a non-centred form removes a funnel)"
 

@@ -61,18 +61,19 @@ class Pool:
 
     def start(self, evaluator: Evaluator, points: Array) -> None:
         """Put each chain on a point."""
-        found: dict[bytes, float] = {}
-        for c, (chain, x) in enumerate(zip(self.chains, points, strict=True)):
-            if x.tobytes() not in found:
-                found[x.tobytes()] = float(evaluator(x[None])[0])
-                self._owed[c, 0] += 1
-            if not (math.isfinite(found[x.tobytes()]) and np.isfinite(x).all()):
+        first = {x.tobytes(): c for c, x in reversed(list(enumerate(points)))}
+        distinct = sorted(first.values())
+        found = dict(zip(distinct, evaluator(points[distinct]), strict=True))
+        self._owed[distinct, 0] += 1
+        for chain, x in zip(self.chains, points, strict=True):
+            lp = found[first[x.tobytes()]]
+            if not (math.isfinite(lp) and np.isfinite(x).all()):
                 density = evaluator.density
                 raise ValueError(
                     f"The log density is not finite at the start {density.describe(x)}. "
                     + density.blame(x, evaluator.context)
                 )
-            chain.put(x, found[x.tobytes()])
+            chain.put(x, lp)
         self.started = True
 
     def tune(self, evaluator: Evaluator) -> tuple[Array, Array]:

@@ -12,6 +12,9 @@ from pymc_smtm.tuning.mixing import autocorrelation_times
 MAX_ROWS, MAX_NUMBERS = 4000, 2_000_000
 #: Fewer rows of a chain than this say nothing about autocorrelation.
 MIN_ROWS = 4
+#: The variance of the log of an estimated time, times the effective draws: 2 (2 M + 1) / time,
+#: for a window M of about two times (Sokal 1997).
+LOG_TIME_VARIANCE = 8.0
 #: In equilibrium the log density has a spread of about sqrt(d / 2). A change in its median of
 #: this many spreads, and this much more, means that a chain has not arrived.
 DRIFT_SPREADS, DRIFT_SLACK = 4.0, 5.0
@@ -19,24 +22,25 @@ DRIFT_SPREADS, DRIFT_SLACK = 4.0, 5.0
 
 @dataclass(frozen=True)
 class Mixing:
-    """Autocorrelation times in transitions, and the transitions of all chains that they rest on.
+    """How the chains mixed.
 
     Attributes
     ----------
-    slowest, typical : float
-        Among the values, their distances from the median, and the log density.
-    own : float
-        The slowest, less the slowness of other steps, which thinning cannot mend.
+    time, ess : float
+        The autocorrelation time in transitions, and the effective draws, of the slowest among the
+        values, their distances from the median and the log density. The slowness of other steps,
+        which thinning cannot mend, is left out.
+    typical_ess : float
+        The effective draws of the median value.
     lp_variance : float
         The variance of the log density.
     drifting : bool
         Whether a chain's log density was still rising, or far below another's.
     """
 
-    slowest: float
-    typical: float
-    own: float
-    transitions: int
+    time: float
+    ess: float
+    typical_ess: float
     lp_variance: float
     drifting: bool
 
@@ -82,13 +86,18 @@ class Epoch:
         if rows < MIN_ROWS or (window[:, :, :-1] == window[:, :1, :-1]).all():
             return None
         times, lps = autocorrelation_times(window) * (self.made / rows), window[..., -1]
+        transitions, typical = chains * self.made, float(np.sort(times[0, :-1])[(width - 1) // 2])
         # A flat density never changes, which is no sign of slow mixing.
-        own = slowest = float(max(times[:, :-1].max(), times[0, -1] * (np.ptp(lps) > 1e-6)))
+        slowest = float(max(times[:, :-1].max(), times[0, -1] * (np.ptp(lps) > 1e-6)))
+        # The largest of many estimates is too large, by a number of errors that grows with them.
+        errors = math.sqrt(2 * math.log(times.size)) - 1
+        error = math.sqrt(LOG_TIME_VARIANCE * slowest / transitions)
+        time = max(typical, slowest * math.exp(-errors * error))
         if self.jumps.size:
             # For an autoregression, this ratio is the autocorrelation time plus one.
-            own = min(own, max(1.0, float((4 * self.jumps[0] / (self.jumps[1] + 1e-300)).max())))
+            own = max(1.0, float((4 * self.jumps[0] / (self.jumps[1] + 1e-300)).max()))
+            time, slowest = min(time, own), min(slowest, own)
         early, late = (np.sort(half)[:, half.shape[1] // 2] for half in np.array_split(lps, 2, 1))
         margin = DRIFT_SPREADS * math.sqrt((width - 1) / 2) + DRIFT_SLACK
         drifting = bool(max(np.ptp(late) / 2, (late - early).max()) > margin)
-        typical = float(np.sort(times[0, :-1])[(width - 1) // 2])
-        return Mixing(slowest, typical, own, chains * self.made, float(lps.var()), drifting)
+        return Mixing(time, transitions / slowest, transitions / typical, float(lps.var()), drifting)

@@ -29,6 +29,8 @@ TAIL_EVIDENCE = 2.0
 TAIL_MARGIN = 1.6
 #: Quantiles of the radius that stand in for all draws when the tail is fitted.
 TAIL_QUANTILES = 100
+#: The radii of this share of the draws, the innermost, are rounded up.
+INNER_SHARE = 0.1
 
 
 def refit(
@@ -40,7 +42,7 @@ def refit(
     density on the sphere.
     """
     dim, scale = x.shape[2], geometry.scale
-    rows = x.swapaxes(0, 1).reshape(-1, dim)
+    rows = x.reshape(-1, dim)  # So its halves are different chains, if there are several.
     w = scale.solve(rows - geometry.loc)
     centre, squashed = _centre_and_squash(w)
     if not np.isfinite(squashed).all():
@@ -154,6 +156,8 @@ def _principal_changes(halves: list[Array], ess: float, most: int) -> tuple[Arra
 def _best_tail(squares: Array, dim: int, ess: float) -> float:
     """Return the likeliest tail exponent for squared radii whose median is 1."""
     ranks = ((np.arange(TAIL_QUANTILES) + 0.5) * len(squares) / TAIL_QUANTILES).astype(int)
+    # A chain starts on the very centre, which says nothing about the tail.
+    ranks = np.maximum(ranks, int(INNER_SHARE * len(squares)))
     log_w2, tails = np.log(np.maximum(np.sort(squares)[ranks], 1e-300)), TAILS[:, None]
     log_u2 = log_plane_square(tails, log_w2)
     log_jacobian = (dim + tails - 1) * np.logaddexp(0, log_u2) + (dim / 2 - 1) * (log_w2 - log_u2)

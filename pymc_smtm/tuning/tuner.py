@@ -24,7 +24,7 @@ from pymc_smtm.tuning.sphere import MIN_ESS, add_moments, paper_sphere, refit
 #: worth about three quarters of an independent draw.
 MAX_THIN = 1000
 #: A rough density has sticky places that tuning seldom meets, so its time is multiplied by this.
-ROUGH_MARGIN = 1.5
+ROUGH_MARGIN = 2.0
 #: Up to this size "auto" may use a dense matrix, which takes about d^2 evaluations to measure.
 AUTO_DENSE = 400
 #: Effective draws of the slowest value in an epoch. With the first, what was tuned can be
@@ -216,12 +216,9 @@ class Tuner:
         progress, mixing = self.progress, self.epoch.mixing()
         progress.time, progress.ess, progress.drifting = 1.0, 0.0, False
         if mixing:
-            progress.time, progress.ess = mixing.own, mixing.transitions / mixing.own
+            progress.time, progress.ess = mixing.time, mixing.ess
             progress.lp_variance = mixing.lp_variance
-            progress.drifting = mixing.drifting and progress.ess < TRUSTED_ESS
-            if not self.rough and self.settings.fitted and self.settings.sphere:
-                # All values mix alike here, and the largest of many estimates is too large.
-                progress.time = min(progress.time, math.sqrt(progress.time * mixing.typical))
+            progress.drifting = mixing.drifting and mixing.ess < TRUSTED_ESS
         return mixing
 
     def _adapt(self) -> None:
@@ -230,7 +227,7 @@ class Tuner:
         if settings.adapt == "paper" and settings.sphere:
             self.geometry = paper_sphere(self.geometry, progress.moments)
         elif settings.fitted:
-            window, ess = self.epoch.window(), mixing.transitions / mixing.typical if mixing else 0
+            window, ess = self.epoch.window(), mixing.typical_ess if mixing else 0
             if mixing:
                 rotate, fit_tail = settings.adapt != "diag", settings.sphere and not settings.tail
                 self.geometry, change = refit(
