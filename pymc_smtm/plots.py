@@ -122,7 +122,9 @@ def _pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError("Plots need Matplotlib: pip install 'pymc-smtm[plots]'.") from error
+        raise ImportError(
+            "Plots need Matplotlib: pip install matplotlib, or install the extra 'plots'."
+        ) from error
     return plt
 
 

@@ -120,11 +120,14 @@ def check_settings(
         )
     if not _is_auto(tail):
         tail = _check_real("tail", tail, lambda a: a >= 1, "'auto' or a number of at least 1")
+    if N_tune is None:
+        # One try fits a sphere for the fewest evaluations, but cannot steer N tries to a rate.
+        N_tune = 1 if adapt in FITTED_MODES and target_accept is None else tries
     return Settings(
         dim=dim,
         sphere=sphere,
         tries=tries,
-        tune_tries=tries if N_tune is None else check_count("N_tune", N_tune),
+        tune_tries=check_count("N_tune", N_tune),
         weight=weight,
         adapt=adapt,
         step_size=step_size,

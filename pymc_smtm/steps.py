@@ -200,7 +200,8 @@ class SMTM(_Step):
         The weight of a try: the density ratio, its square root, or a function from one finite
         log ratio to its log weight.
     N_tune : int, optional
-        Tries while tuning. By default `N`.
+        Tries while tuning. By default one where the whole sphere is fitted and `target_accept` is
+        not given, and `N` otherwise.
     adapt : {"auto", "dense", "diag", "paper", "step_size", "none"}, default "auto"
         What is tuned. The first three fit the whole sphere. The last three make the paper's
         transition and no other move, and tune its centre, radius and step size, the step size

@@ -14,7 +14,11 @@ def run(logp, x0, **options):
     """Sample a vectorised function of rows, keeping the tuning draws."""
     with np.errstate(all="ignore"):
         return pymc_smtm.sample_logp(
-            logp, x0, vectorized=True, discard_tuned_samples=False, **QUIET | {"max_evals": 2_000_000} | options
+            logp,
+            x0,
+            vectorized=True,
+            discard_tuned_samples=False,
+            **QUIET | {"max_evals": 2_000_000} | options,
         )
 
 

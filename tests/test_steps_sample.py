@@ -52,11 +52,13 @@ def assert_posterior(idata, y=Y):
     assert_moments(idata.posterior["rate"], 4.0, 2**0.5)
 
 
-def assert_same_run(found, expected):
+def assert_same_run(found, expected, recompiled=False):
     for name in ("mu", "rate"):
         np.testing.assert_array_equal(found.posterior[name], expected.posterior[name])
     for name in COMMON:
-        np.testing.assert_array_equal(found.sample_stats[name], expected.sample_stats[name])
+        # PyTensor lets its compiler reorder sums, so another compilation rounds lp differently.
+        rtol = 1e-13 if recompiled and name == "lp" else 0
+        np.testing.assert_allclose(found.sample_stats[name], expected.sample_stats[name], rtol)
 
 
 def assert_same_walk(found, expected):
@@ -87,17 +89,10 @@ def test_each_sampler_finds_the_posterior_and_reports_its_statistics(kind, model
     assert np.ptp(idata.warmup_sample_stats["step_size"].values, axis=1).all()
 
 
-COLD_CACHE = pytest.mark.xfail(
-    raises=AssertionError,
-    reason="Under PyTensor's fastmath, freshly compiled code and cached code round differently.",
-)
-
-
-@pytest.mark.parametrize(
-    ("cores", "context"), [(1, None), (2, "fork"), pytest.param(2, "spawn", marks=COLD_CACHE)]
-)
+@pytest.mark.parametrize(("cores", "context"), [(1, None), (2, "fork"), (2, "spawn")])
 def test_a_used_step_gives_the_same_draws_in_any_process(cores, context, model, step, result):
-    assert_same_run(sample(step, model, tune=300, cores=cores, mp_ctx=context), result)
+    again = sample(step, model, tune=300, cores=cores, mp_ctx=context)
+    assert_same_run(again, result, recompiled=context == "spawn")
 
 
 def test_seeds_and_chains_differ(model, step, result):

@@ -60,7 +60,10 @@ class FlatFunction:
         self._data = self._function.input_storage[len(inputs) :]
 
     def _compile(self, output: Any, mode: Any) -> Any:
-        with self._model:  # PyMC reads check_bounds from the model on the context stack.
+        # PyMC reads check_bounds from the model on the context stack.
+        with self._model, warnings.catch_warnings():
+            # The user did not ask for the C backend, and it falls back on NumPy's BLAS.
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             return pm.compile(self._graph[0], output, **self._options | {"mode": mode})
 
     def _new_python(self) -> Any:

@@ -119,7 +119,7 @@ class _Run:
         if plan.executor is not None and target.costly_expand:
             self._expanders = Workers(plan.executor, target.costly_expand)
         # Names or coordinates that xarray refuses must fail now, and not after the whole run.
-        result.build(target.schema, [], self.pool.state(), False, target.data)
+        target.schema.check(target.data)
         self._blocks: list[Block] = saved.blocks if saved else []
         if saved:
             identity = {

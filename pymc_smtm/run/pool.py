@@ -31,7 +31,8 @@ from pymc_smtm.tuning.tuner import Progress, Tuner
 #: ones, had gone before: boldly at first, and ever more gently.
 FIRST_CLOCK, CLOCK_SHARE = 4.0, 0.1
 #: The registers of a chain that outlast a transition.
-_LASTING = ("log_step", "log_step_mean", "clock", "moves", "stay", "longest_stay")
+_STAYS = ("moves", "stay", "longest_stay")
+_LASTING = ("log_step", "log_step_mean", "clock", *_STAYS)
 
 
 class Pool:
@@ -56,6 +57,8 @@ class Pool:
         self.threads: Executor | None = None
         #: Evaluations, and those not finite, that the next draw of each chain is to report.
         self._owed = np.zeros((len(rngs), 2))
+        #: The move, stride and statistics that stay the same once tuning has settled, or ended.
+        self._idling: tuple[Move, int, Array] | None = None
         self._sampling: tuple[Move, int, Array] | None = None
         self._share_step()
 
@@ -81,8 +84,9 @@ class Pool:
         tuner, settings = self.tuner, self.settings
         if tuner.progress.settled:
             # Nothing is left to learn, so the draw costs as little as it can.
-            move = self._move(1, steer=False)
-            return self._walk(evaluator, move, 1, 1, self._template(1, settings.tune_tries))
+            if self._idling is None:
+                self._idling = self._move(1, steer=False), 1, self._template(1, 1)
+            return self._walk(evaluator, 1, *self._idling)
         if tuner.progress.search_due:
             self._search(evaluator)
         move = self._move(settings.tune_tries, steer=True)
@@ -91,7 +95,7 @@ class Pool:
         while left:
             rows = min(left, tuner.epoch_length - tuner.epoch.made)
             rows = min(rows, max(1, MAX_NUMBERS // (settings.dim * len(self.chains))))
-            x, table = self._walk(evaluator, move, rows, 1, np.zeros(ROW_SIZE))
+            x, table = self._walk(evaluator, rows, move, 1, np.zeros(ROW_SIZE))
             totals[:, :ROW_ACCEPTED] = table[:, -1, :ROW_ACCEPTED]
             totals[:, ROW_ACCEPTED:] += table[..., ROW_ACCEPTED:].sum(axis=1)
             left -= rows
@@ -112,9 +116,8 @@ class Pool:
             self.frozen = True
             self._share_step()
             for chain in self.chains:
-                chain.registers["moves"] = chain.registers["stay"] = chain.registers[
-                    "longest_stay"
-                ] = 0
+                for name in _STAYS:
+                    chain.registers[name] = 0
 
     def draw(self, evaluator: Evaluator, count: int) -> tuple[Array, Array]:
         """Make `count` recorded draws, after `freeze`."""
@@ -122,8 +125,7 @@ class Pool:
             tries, thin = self.settings.tries, self.tuner.thin
             move = self._move(tries, steer=False)
             self._sampling = move, thin, self._template(thin, tries)
-        move, thin, template = self._sampling
-        return self._walk(evaluator, move, count, thin, template)
+        return self._walk(evaluator, count, *self._sampling)
 
     @property
     def unreported(self) -> int:
@@ -140,7 +142,7 @@ class Pool:
         return moves.make_move(self.settings, self._weigher.code, tries, self.tuner.rough, steer)
 
     def _walk(
-        self, evaluator: Evaluator, move: Move, rows: int, stride: int, template: Array
+        self, evaluator: Evaluator, rows: int, move: Move, stride: int, template: Array
     ) -> tuple[Array, Array]:
         table = np.empty((len(self.chains), rows, len(template)))
         table[:] = template
@@ -152,15 +154,7 @@ class Pool:
         planned = evaluator.native and evaluator.budget < math.inf
         if planned:
             evaluator.afford(len(self.chains) * rows * stride * (2 * move.tries - 1))
-        x = walk(
-            self.chains,
-            move,
-            self._weigher,
-            evaluator,
-            stride,
-            table,
-            self.threads,
-        )
+        x = walk(self.chains, move, self._weigher, evaluator, stride, table, self.threads)
         if planned:
             evaluator.count += int(table[..., ROW_EVALS].sum())
         if self._owed[0, 0]:
@@ -241,4 +235,5 @@ class Pool:
             chain.lifted_on = tuner.geometries[c] if state["chains.lifted"][c] else None
             chain.rng.bit_generator.state = state["chains.rng"][c]
         self._owed = state["chains.owed"].copy()
-        self.started, self.frozen, self._sampling = state["started"], state["frozen"], None
+        self.started, self.frozen = state["started"], state["frozen"]
+        self._idling = self._sampling = None

@@ -5,7 +5,6 @@ import logging
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -23,7 +22,8 @@ SPHERE = "smtm_sphere"
 MAX_RHAT, MIN_ESS = 1.01, 400
 
 _log = logging.getLogger("pymc_smtm")
-_version = cache(version)
+_VERSION = version("pymc-smtm")
+_OLD_ARVIZ = version("arviz").startswith("0.")
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,12 @@ class Schema:
                 coords[axis] = np.arange(size) if labels is None else labels
         return xr.Dataset(variables, coords)
 
+    def check(self, data: Mapping[str, Mapping[str, Any]]) -> None:
+        """Raise what `build` would, if xarray refuses a name or a coordinate."""
+        self.dataset(self.layout.split(np.empty((0, 0, self.layout.size))), ("chain", "draw"))
+        for arrays in filter(None, data.values()):
+            self.dataset(arrays)
+
 
 @dataclass(frozen=True)
 class Block:
@@ -75,7 +81,6 @@ def build(
     `state` is a pool's snapshot, and `data` holds groups of arrays that have no chains.
     """
     chains, groups = len(state["chains.x"]), {}
-    old_arviz = _version("arviz").startswith("0.")
     for tuning, prefix in [(False, ""), (True, "warmup_")][: 1 + keep_tuning]:
         own = [block for block in blocks if block.tuning == tuning]
         if own or not tuning:
@@ -85,7 +90,7 @@ def build(
             groups[f"{prefix}posterior"] = schema.dataset(schema.layout.split(values), lead)
             groups[f"{prefix}sample_stats"] = Schema(schema.layout).dataset(stats, lead)
     for group, arrays in (data or {}).items():
-        if old_arviz and group == "observed_data":  # There, a lone observation gets an axis.
+        if _OLD_ARVIZ and group == "observed_data":  # There, a lone observation gets an axis.
             arrays = {name: np.atleast_1d(array) for name, array in arrays.items()}
         if arrays:
             groups[group] = schema.dataset(arrays)
@@ -93,12 +98,12 @@ def build(
     attrs = {
         "created_at": datetime.datetime.now(datetime.UTC).isoformat(),
         "inference_library": "pymc_smtm",
-        "inference_library_version": _version("pymc-smtm"),
+        "inference_library_version": _VERSION,
         "tuning_steps": sum(block.table.shape[1] for block in blocks if block.tuning),
     } | ({} if seconds is None else {"sampling_time": seconds})
     for dataset in groups.values():
         dataset.attrs.update(attrs)
-    if not old_arviz:
+    if not _OLD_ARVIZ:
         return xr.DataTree.from_dict(groups)
     import arviz
 

@@ -100,4 +100,6 @@ class Epoch:
         early, late = (np.sort(half)[:, half.shape[1] // 2] for half in np.array_split(lps, 2, 1))
         margin = DRIFT_SPREADS * math.sqrt((width - 1) / 2) + DRIFT_SLACK
         drifting = bool(max(np.ptp(late) / 2, (late - early).max()) > margin)
-        return Mixing(time, transitions / slowest, transitions / typical, float(lps.var()), drifting)
+        return Mixing(
+            time, transitions / slowest, transitions / typical, float(lps.var()), drifting
+        )

@@ -22,7 +22,7 @@ MAX_BENDS = 3
 #: The most scouts, and the most evaluations for them, where the density looks Gaussian far out,
 #: where it does not, and once a second peak has been seen. A scout escapes the minor mode of an
 #: ODE model about half the time, so it takes eight to make that sure.
-CALM, ROUGH, RUGGED = (5, 1_000), (8, 12_000), (12, 50_000)
+CALM, ROUGH, RUGGED = (4, 600), (8, 12_000), (12, 50_000)
 #: The density is rough if, at this many points this many standard deviations out in each value,
 #: its fall, as a share of the Gaussian's, varies by more than this factor, the extremes aside.
 N_SOUNDINGS, SOUNDING_DISTANCE, ROUGHNESS = 16, 3.0, 2.5
