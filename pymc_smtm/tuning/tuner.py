@@ -32,8 +32,8 @@ AUTO_DENSE = 400
 TRUSTED_ESS, SMOOTH_ESS, ROUGH_ESS = 50.0, 100.0, 300.0
 #: A density is also rough if the autocorrelation time is above this: the sphere does not fit.
 ROUGH_TIME = 8.0
-#: Tuning goes on after a refit that changes more than this (see `refit`), smooth or rough.
-SMOOTH_CHANGE, ROUGH_CHANGE = 1.0, 4.0
+#: Tuning goes on if a refit changes more than this (see `refit`): the mixing is out of date.
+SMALL_CHANGE = 1.0
 #: A log density this far above the best known peak shows that the search stopped short.
 SURPRISE = 5.0
 #: Tuning gives up on chains that do not move after this many transitions, by when the step size
@@ -241,6 +241,6 @@ class Tuner:
         if self._shared or settings.adapt == "paper" or (settings.thin and not settings.fitted):
             return
         hurried = settings.fitted and settings.sphere and not self.rough
-        enough, small = (SMOOTH_ESS, SMOOTH_CHANGE) if hurried else (ROUGH_ESS, ROUGH_CHANGE)
-        settled = progress.ess >= enough and change < small and not progress.search_due
+        enough = SMOOTH_ESS if hurried else ROUGH_ESS
+        settled = progress.ess >= enough and change < SMALL_CHANGE and not progress.search_due
         progress.settled = settled or (not mixing and self.epoch.made > HOPELESS / 2)
