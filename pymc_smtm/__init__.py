@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any
 from pymc_smtm.errors import SMTMWarning
 
 if TYPE_CHECKING:
-    from pymc_smtm import diagnostics, plots, theory
+    import pymc_smtm.diagnostics as diagnostics
+    import pymc_smtm.plots as plots
+    import pymc_smtm.theory as theory
     from pymc_smtm.run.checkpoint import load_checkpoint
     from pymc_smtm.run.plain import sample_logp
     from pymc_smtm.run.result import fitted_sphere
