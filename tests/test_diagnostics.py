@@ -298,7 +298,7 @@ def test_results_that_are_not_ours(reader):
 @pytest.mark.parametrize("plot", [plot_tuning, plot_latitudes])
 def test_without_matplotlib(plot, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"pymc-smtm\[plots\]"):
+    with pytest.raises(ImportError, match=r"the extra 'plots'"):
         plot(planted())
 
 

@@ -39,8 +39,8 @@ def test_every_mode_is_right_and_frozen_after_tuning(adapt):
     if adapt in ("step_size", "none"):
         np.testing.assert_array_equal(sphere["loc"], 0)
         np.testing.assert_allclose(sphere["scale"], 3**0.5)
-    steps = np.unique(result.warmup_sample_stats["step_size"])
-    assert (steps.size == 1) == (adapt == "none")
+    untuned = run(gaussian, np.zeros(3), adapt="none", N=2, tune=0, draws=1)
+    assert (sphere["step_size"] == fitted_sphere(untuned)["step_size"]) == (adapt == "none")
 
 
 def test_the_papers_tuning_uses_all_draws_at_growing_gaps():

@@ -68,6 +68,14 @@ def test_a_climb_does_not_dive_down_a_funnel(rng):
     assert abs(climbed(funnel, np.zeros(10), rng).x[0]) < 6
 
 
+def test_a_climb_stops_where_its_scale_would_be_singular(rng):
+    def knife_edge(x):
+        return -0.5 * (1e20 * (x[:, 0] - x[:, 1])) ** 2 - 0.5 * (x[:, 0] + x[:, 1]) ** 2
+
+    peak = climbed(knife_edge, np.zeros(2), rng)
+    assert np.isfinite(peak.scale.solve(np.ones((1, 2)))).all()
+
+
 def test_a_refit_finds_the_centre_and_the_covariance(rng):
     root = np.tril(rng.normal(size=(5, 5))) + 3 * np.eye(5)
     x, geometry = 2 + rng.normal(size=(4, 1000, 5)) @ root.T, standard_sphere(5)

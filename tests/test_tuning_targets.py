@@ -47,6 +47,18 @@ def test_units_starts_and_walls(name):
     assert_follows(run(lambda x: terms(x).sum(axis=1), x0, draws=400).posterior["x"], distribution)
 
 
+@pytest.mark.parametrize("chains", [1, 2])
+def test_a_flat_axis_between_walls_never_derails_tuning(chains):
+    def logp(x):
+        return inside((x[:, 0] > 0) & (x[:, 0] < 1) & (x[:, 1] < 0.7), -(x[:, 1:] ** 2).sum(axis=1))
+
+    for seed in range(20):
+        result = run(
+            logp, [0.5, 0.5, 0], chains=chains, draws=1, random_seed=seed, max_evals=50_000
+        )
+        assert result.sample_stats["n_transitions"].max() < 50
+
+
 def test_a_region_of_nan_is_counted_and_avoided():
     result = run(lambda x: 2 * np.log(x[:, 0]) - x[:, 0], [1.0])
     assert_follows(result.posterior["x"], stats.gamma(3))

@@ -1,5 +1,6 @@
 """A square root of a covariance: diagonal, diagonal plus low rank, or dense."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +12,8 @@ from pymc_smtm.settings import Array
 MAX_RANK = 32
 #: A direction that is stretched by less than this share is not worth its cost.
 SLIGHT = 0.05
+#: A core whose inverse is larger than this keeps fewer than two digits through a round trip.
+MAX_CONDITION = 1e14
 #: Past this share of the dimension, two thin products lose to one dense product.
 DENSE_RANK_SHARE = 0.25
 
@@ -47,6 +50,11 @@ class Scale:
     def log_det(self) -> float:
         """The log of the absolute determinant."""
         return float(np.log(self.diag).sum() + np.linalg.slogdet(self._small)[1])
+
+    @property
+    def sound(self) -> bool:
+        """Whether it can be inverted in floating point. A fit far out in a tail may not be."""
+        return math.isfinite(self.log_det) and np.abs(self._inverse).max(initial=0) < MAX_CONDITION
 
     @property
     def _small(self) -> Array:

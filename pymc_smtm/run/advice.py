@@ -13,7 +13,8 @@ FUNNEL_VARIANCE, FUNNEL_TIME = 2.0, 20.0
 
 STUCK = (
     "A chain has not moved at all: every proposal was rejected. Raise tune, use adapt='auto', "
-    "weight='local' or a smaller step_size, and check that the density is finite around the start."
+    "weight='local' or a smaller step_size, and check that the density is finite around the start "
+    "and that the posterior is proper."
 )
 RESHAPE = "reparameterise the model (a non-centred form removes a funnel)"
 

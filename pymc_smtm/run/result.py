@@ -54,9 +54,10 @@ class Schema:
 
     def check(self, data: Mapping[str, Mapping[str, Any]]) -> None:
         """Raise what `build` would, if xarray refuses a name or a coordinate."""
-        self.dataset(self.layout.split(np.empty((0, 0, self.layout.size))), ("chain", "draw"))
-        for arrays in filter(None, data.values()):
-            self.dataset(arrays)
+        none = self.layout.split(np.empty((0, 0, self.layout.size)))
+        datasets = [self.dataset(none, ("chain", "draw")), *map(self.dataset, data.values())]
+        for dataset in () if _OLD_ARVIZ else datasets:
+            xr.DataTree(dataset)
 
 
 @dataclass(frozen=True)

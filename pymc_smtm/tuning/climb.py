@@ -17,7 +17,7 @@ PATIENCE = 4
 #: A gain in log density below this is lost in the spread of the draws.
 SMALL_GAIN = 0.5
 #: A step that widened the guess by more e-folds than this may have left it too narrow still.
-LARGE_WIDENING = 3.0
+LARGE_WIDENING = 2.0
 #: The density is level where a Newton step is shorter than this many standard deviations.
 LEVEL = 1.5
 #: Far from the peak, differences span this share of the gain that is expected, so that noise in
@@ -78,7 +78,11 @@ def climb(
         site = Site(logp, x, lp, 2.0 ** math.floor(math.log2(wanted)), reach)
         root = math.sqrt(site.drop)
         probed, rises = probe(site, scale.times(root))
+        if not probed.sound:
+            break
         whitened, direction = newton(site, probed, rises, rng, allow_dense)
+        if not whitened.sound:
+            break
         scale = whitened.times(1 / root)
         # The probed widths were measured, whereas a Hessian near a saddle can promise too much.
         mass = lp + min(probed.log_det, whitened.log_det) - len(x) * math.log(root)

@@ -143,7 +143,9 @@ def newton(
     # Beside a wall, go the open way if that is uphill.
     slope = np.where(open_, (up - down) / 2, np.maximum(up, 0) - np.maximum(down, 0))
     bend = np.where(open_, -(up + down), 1.0)
-    size = np.sqrt(np.clip(np.abs(bend), 1 / BEND_TOLERANCE, BEND_TOLERANCE))
+    # Between two walls an axis has no curvature, and the probe's length is its width.
+    diagonal = np.where(np.abs(bend) > 1 / BEND_TOLERANCE, bend, 1.0)
+    size = np.sqrt(np.minimum(np.abs(diagonal), BEND_TOLERANCE))
     whitened, slope = scale.times(1 / size), slope / size
     if open_.sum() < 2 or not _correlated(site, whitened, bend / size**2, open_, rng):
         return whitened, whitened.apply(slope[None])[0]
@@ -152,8 +154,8 @@ def newton(
         values, axes, explained = _extreme_axes(site, whitened, open_, rng)
         whole = allow_dense and not explained
     if whole:
-        hessian = _hessian(site, scale, bend, np.flatnonzero(open_)) / size / size[:, None]
-        values, vectors = np.linalg.eigh(hessian)
+        hessian = _cross_terms(site, scale, bend, np.flatnonzero(open_)) + np.diag(diagonal)
+        values, vectors = np.linalg.eigh(hessian / size / size[:, None])
         axes = vectors.T
     factors = np.maximum(np.abs(values), MAX_WIDENING**-2) ** -0.5
     # The axes that matter least, and together are negligible, stay as they are.
@@ -177,9 +179,9 @@ def _correlated(
     return not np.mean((count * excess) ** 2) / 2 < NEGLIGIBLE
 
 
-def _hessian(site: Site, scale: Scale, bend: Array, axes: Index) -> Array:
-    """Return minus the Hessian along the axes of `scale`, from the diagonals between `axes`."""
-    columns, hessian = scale.full().T, np.diag(bend)
+def _cross_terms(site: Site, scale: Scale, bend: Array, axes: Index) -> Array:
+    """Return the off-diagonal part of minus the Hessian, among these `axes` of `scale`."""
+    columns, hessian = scale.full().T, np.zeros((len(bend), len(bend)))
     first, second = (axes[half] for half in np.nonzero(axes[:, None] < axes))
     for batch in _batches(len(first), len(bend)):
         i, j = first[batch], second[batch]

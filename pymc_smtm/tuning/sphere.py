@@ -29,8 +29,8 @@ TAIL_EVIDENCE = 2.0
 TAIL_MARGIN = 1.6
 #: Quantiles of the radius that stand in for all draws when the tail is fitted.
 TAIL_QUANTILES = 100
-#: The radii of this share of the draws, the innermost, are rounded up.
-INNER_SHARE = 0.1
+#: One refit multiplies the exponent by at most this, for a chain that sticks looks heavy-tailed.
+TAIL_GROWTH = 6.0
 
 
 def refit(
@@ -57,8 +57,12 @@ def refit(
         axes, logs = _principal_changes(halves, ess, dim if allow_dense else MAX_RANK)
         scale = scale.stretched(axes, np.exp(logs / 2), allow_dense).pruned()
         change += float(logs @ logs) / 2
+    if not scale.sound:
+        return geometry, math.inf
     if ess < MIN_ESS:
-        return replace(geometry, scale=scale), math.inf
+        # A stretch may be the very cause of such slow mixing, so it is eased.
+        tail = math.sqrt(geometry.tail) if fit_tail else geometry.tail
+        return replace(geometry, scale=scale, tail=tail), math.inf
 
     # James and Stein's rule: the part of the shift that noise would explain is not taken.
     shift = dim * (centre @ centre) / _middle(_squares(w - centre))
@@ -69,7 +73,7 @@ def refit(
     if not 0 < radius2 < math.inf:
         return geometry, math.inf
     if fit_tail:
-        tail = _best_tail(squares / radius2, dim, ess)
+        tail = min(_best_tail(squares / radius2, dim, ess), TAIL_GROWTH * tail)
     radius2 /= 1 if geometry.sphere else dim
     change += share**2 * shift + dim / 2 * (math.log(radius2) / tail) ** 2
     change += math.log(tail / geometry.tail) ** 2
@@ -156,9 +160,9 @@ def _principal_changes(halves: list[Array], ess: float, most: int) -> tuple[Arra
 def _best_tail(squares: Array, dim: int, ess: float) -> float:
     """Return the likeliest tail exponent for squared radii whose median is 1."""
     ranks = ((np.arange(TAIL_QUANTILES) + 0.5) * len(squares) / TAIL_QUANTILES).astype(int)
-    # A chain starts on the very centre, which says nothing about the tail.
-    ranks = np.maximum(ranks, int(INNER_SHARE * len(squares)))
     log_w2, tails = np.log(np.maximum(np.sort(squares)[ranks], 1e-300)), TAILS[:, None]
+    # Chains start on the very centre, so small radii count no more than the large ones do.
+    log_w2 = np.maximum(log_w2, -log_w2[::-1])
     log_u2 = log_plane_square(tails, log_w2)
     log_jacobian = (dim + tails - 1) * np.logaddexp(0, log_u2) + (dim / 2 - 1) * (log_w2 - log_u2)
     fit = -(log_jacobian + np.log(tails) - log_span(tails)).mean(axis=1)
