@@ -18,6 +18,8 @@ SHORTENING = 20.0
 #: Shortened steps are accepted about this often. Where they are many, the target rises to match,
 #: or they alone would meet it while every full step failed.
 SHORT_ACCEPTANCE = 0.7
+#: More tries free a chain from a sticky place less well than the scaling limit promises.
+GAIN_EXPONENT = 0.85
 #: In flat space only overflow limits a step.
 FLAT_LOG_MAX_STEP = 300.0
 
@@ -35,7 +37,7 @@ def target_accept(settings: Settings, tries: int, rough: bool) -> float:
     return best + ROUGH_SHARE * (SHORT_ACCEPTANCE - best) if rough else best
 
 
-def gain_over_tuning(settings: Settings) -> tuple[float, float]:
+def _gain_over_tuning(settings: Settings) -> tuple[float, float]:
     """Return how much longer the best step, and faster the mixing, is with N than with N_tune."""
     tuning, sampling = _optimum(settings, settings.tune_tries), _optimum(settings, settings.tries)
     return sampling.ell / tuning.ell, sampling.esjd / tuning.esjd
@@ -73,7 +75,14 @@ def log_step_after_tuning(settings: Settings, log_step: float) -> float:
     """Convert a log step size that was tuned with N_tune tries to one for N."""
     if settings.sphere and log_step > math.log(LEAP_TANGENT / math.sqrt(settings.dim)):
         return log_step
-    return log_step + math.log(gain_over_tuning(settings)[0])
+    return log_step + math.log(_gain_over_tuning(settings)[0])
+
+
+def time_after_tuning(settings: Settings, time: float) -> float:
+    """Convert an autocorrelation time that was measured with N_tune tries to one for N."""
+    gain = _gain_over_tuning(settings)[1]
+    # No number of tries takes the time below 1, that of independent draws.
+    return 1 + (time - 1) / min(gain, gain**GAIN_EXPONENT)
 
 
 def make_move(settings: Settings, weight_code: int, tries: int, rough: bool, steer: bool) -> Move:

@@ -31,7 +31,7 @@ AUTO_DENSE = 400
 #: trusted. Tuning ends at the second on a smooth density, and at the third on a rough one.
 TRUSTED_ESS, SMOOTH_ESS, ROUGH_ESS = 50.0, 100.0, 300.0
 #: A density is also rough if the autocorrelation time is above this: the sphere does not fit.
-ROUGH_TIME = 8.0
+ROUGH_TIME = 5.0
 #: Tuning goes on if a refit changes more than this (see `refit`): the mixing is out of date.
 SMALL_CHANGE = 1.0
 #: A log density this far above the best known peak shows that the search stopped short.
@@ -134,7 +134,7 @@ class Tuner:
         """The autocorrelation time that is expected after tuning."""
         if not self.progress.elapsed:
             return 1.0
-        return self.progress.time / moves.gain_over_tuning(self.settings)[1]
+        return moves.time_after_tuning(self.settings, self.progress.time)
 
     @property
     def thin(self) -> int:
