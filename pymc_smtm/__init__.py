@@ -14,10 +14,9 @@ if TYPE_CHECKING:
     import pymc_smtm.diagnostics as diagnostics
     import pymc_smtm.plots as plots
     import pymc_smtm.theory as theory
-    from pymc_smtm.run.checkpoint import load_checkpoint
-    from pymc_smtm.run.plain import sample_logp
-    from pymc_smtm.run.result import fitted_sphere
-    from pymc_smtm.sampling import compile_model, sample
+    from pymc_smtm.checkpoint.writer import load_checkpoint
+    from pymc_smtm.drivers import compile_model, sample, sample_logp
+    from pymc_smtm.results.output import fitted_sphere
     from pymc_smtm.steps import MTM, RWM, SMTM, SRWM
 
 __version__ = version("pymc-smtm")
@@ -38,11 +37,11 @@ __all__ = [
 ]
 
 _HOMES = dict.fromkeys(("SMTM", "SRWM", "MTM", "RWM"), "steps") | {
-    "compile_model": "sampling",
-    "sample": "sampling",
-    "sample_logp": "run.plain",
-    "load_checkpoint": "run.checkpoint",
-    "fitted_sphere": "run.result",
+    "compile_model": "drivers",
+    "sample": "drivers",
+    "sample_logp": "drivers",
+    "load_checkpoint": "checkpoint.writer",
+    "fitted_sphere": "results.output",
 }
 
 

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pymc_smtm.run.advice import LONG_STAY, LONG_STAY_TIMES, NEVER_MOVED, RESHAPE
-from pymc_smtm.run.result import MAX_RHAT, MIN_ESS
+from pymc_smtm.chains.advice import LONG_STAY, LONG_STAY_TIMES, NEVER_MOVED, RESHAPE
+from pymc_smtm.results.history import History, group_of, read_steps
+from pymc_smtm.results.output import MAX_RHAT, MIN_ESS
 from pymc_smtm.settings import Array
-from pymc_smtm.tuning.moves import LEAP_TANGENT
 
 __all__ = ["Finding", "Report", "StepReport", "report"]
 
@@ -26,13 +25,6 @@ LATITUDE_SPREADS, MAX_LATITUDE = 2.0, 0.75
 #: ArviZ needs this many draws in each chain.
 MIN_DRAWS = 4
 WIDTH = 88
-
-#: The statistic behind each field of a `History`. These names survive beside NUTS.
-_STATISTICS = {
-    "transitions": "n_transitions", "evals": "n_evals", "nonfinite": "n_nonfinite",
-    "acceptance": "smtm_acceptance_rate", "target": "smtm_target_accept",
-    "step_size": "smtm_step_size", "settled": "smtm_settled", "dim": "smtm_dim",
-}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -189,7 +181,7 @@ def report(idata: Any, *, var_names: str | Sequence[str] | None = None) -> Repor
     >>> summary = pymc_smtm.diagnostics.report(idata)
     >>> assert summary.ok, summary
     """
-    runs, posterior = read_steps(idata), _group(idata, "posterior")
+    runs, posterior = read_steps(idata), group_of(idata, "posterior")
     untuned = getattr(posterior, "attrs", {}).get("tuning_steps") == 0
     steps, findings = [], []
     for index, (tuning, sampling) in enumerate(runs):
@@ -215,108 +207,6 @@ def report(idata: Any, *, var_names: str | Sequence[str] | None = None) -> Repor
     findings.sort(key=lambda finding: not finding.serious)
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     return Report(chains, draws, ess[0], rhat[0], tuple(steps), tuple(findings))
-
-
-# Reading a result. `plots` shares this part.
-
-
-@dataclass(frozen=True)
-class History:
-    """One step method's statistics in one phase of a run, each of shape (chains, draws)."""
-
-    chains: list[Any]
-    dim: int
-    transitions: Array
-    evals: Array
-    nonfinite: Array
-    acceptance: Array
-    target: Array
-    step_size: Array
-    settled: Array
-    lp: Array
-    #: These two are None in flat space.
-    latitude: Array | None
-    radius: Array | None
-
-    @property
-    def step_cap(self) -> float:
-        """The step size past which a proposal all but forgets where it came from."""
-        return math.inf if self.latitude is None else LEAP_TANGENT / math.sqrt(self.dim)
-
-    def name(self, chosen: NDArray[np.bool_]) -> str:
-        """Name the chains for which `chosen` is true."""
-        labels = [str(label) for label, pick in zip(self.chains, chosen, strict=True) if pick]
-        if len(labels) == 1:
-            return f"chain {labels[0]}"
-        return "all chains" if chosen.all() else f"chains {', '.join(labels)}"
-
-
-def read_steps(idata: Any) -> list[tuple[History | None, History | None]]:
-    """Return the tuning and the sampling of each of our steps; None for a phase with no draws."""
-    if not (hasattr(idata, "children") or hasattr(idata, "groups")):
-        raise TypeError(
-            f"idata is a {type(idata).__name__}. Pass the whole result of pm.sample or of "
-            "pymc_smtm.sample: a DataTree or InferenceData."
-        )
-    groups = [_group(idata, name) for name in ("warmup_sample_stats", "sample_stats")]
-    present = [group for group in groups if group is not None]
-    if not present:
-        raise ValueError(
-            "idata holds no sampler statistics of any draw. Pass the whole result of pm.sample or "
-            "of pymc_smtm.sample, with its sample_stats group."
-        )
-    if missing := [n for n in (*_STATISTICS.values(), "lp") if any(n not in g for g in present)]:
-        raise ValueError(
-            f"idata lacks the statistic {missing[0]!r}, so it does not come from pymc_smtm. Sample "
-            "with pm.sample(step=pymc_smtm.SMTM()) or pymc_smtm.sample()."
-        )
-    spheres = _steps_on_spheres(present[-1])
-
-    def history(stats: Any, step: int) -> History | None:
-        if stats is None:
-            return None
-        own: dict[str, Any] = {key: _stack(stats, name)[step] for key, name in _STATISTICS.items()}
-        own["dim"] = int(own["dim"][0, 0])
-        for key, name in (("latitude", "latitude"), ("radius", "smtm_radius")):
-            own[key] = _stack(stats, name)[spheres.index(step)] if step in spheres else None
-        # Whichever step wrote it, this is the log density of the whole model.
-        return History(stats["chain"].values.tolist(), lp=_stack(stats, "lp")[-1], **own)
-
-    count = len(_stack(present[-1], "smtm_dim"))
-    return [(history(groups[0], step), history(groups[1], step)) for step in range(count)]
-
-
-def _group(idata: Any, name: str) -> Any:
-    """Return a group as a dataset with chains and draws, or None if it has none."""
-    group: Any = getattr(idata, name, None)
-    if hasattr(group, "children"):
-        group = group.to_dataset()
-    if group is None or not group.sizes.get("draw"):
-        return None
-    return group if "chain" in group.dims else group.expand_dims("chain")
-
-
-def _stack(stats: Any, name: str) -> Array:
-    """Return a statistic with shape (steps that record it, chains, draws)."""
-    values = np.asarray(stats[name].transpose(..., "chain", "draw"), dtype=float)
-    return values.reshape(-1, *values.shape[-2:])
-
-
-def _steps_on_spheres(stats: Any) -> list[int]:
-    """Return the steps that the latitudes belong to, or none if that cannot be told."""
-    if "latitude" not in stats:
-        return []
-    latitudes, rates = _stack(stats, "latitude"), _stack(stats, "smtm_acceptance_rate")
-    if len(latitudes) == len(rates):
-        return list(range(len(rates)))
-    # Flat steps are mixed in, and PyMC keeps no names. A latitude changes just when its step moves.
-    changed = np.abs(np.diff(latitudes)) > 1e-12
-    owners = [
-        step
-        for step, moved in enumerate(rates[..., 1:] > 0)
-        if (changed == moved).all(axis=(1, 2)).any()
-    ]
-    return owners if len(owners) == len(latitudes) else []
 
 
 # The numbers.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import betainc
 
-from pymc_smtm.diagnostics import History, read_steps
+from pymc_smtm.results.history import History, read_steps
 from pymc_smtm.settings import Array
 
 if TYPE_CHECKING:

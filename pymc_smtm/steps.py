@@ -22,7 +22,7 @@ from rich.table import Column
 from pymc_smtm.errors import SMTMWarning
 from pymc_smtm.model.density import ModelDensity, choose_variables, layouts
 from pymc_smtm.model.stepper import Stepper
-from pymc_smtm.run import statistics
+from pymc_smtm.results import statistics
 from pymc_smtm.settings import Array, Weight, check_executor, check_settings
 
 _Stats = list[dict[str, Any]]

@@ -27,7 +27,8 @@ from black_boxes import (
 )
 
 from pymc_smtm import SMTMWarning, fitted_sphere, load_checkpoint, sample_logp
-from pymc_smtm.run import checkpoint, store
+from pymc_smtm.checkpoint import store
+from pymc_smtm.checkpoint import writer as checkpoint
 
 WHOLE = QUIET | {"draws": 30, "discard_tuned_samples": False}
 TESTS = Path(__file__).parent
@@ -195,7 +196,7 @@ def test_a_process_that_gets_a_signal_is_resumed(sent, path, tmp_path):
     expected = sample_logp(unbroken, START, **options)
     last = len(unbroken.points) - 100 if sent == "SIGKILL" else 300
     code = f"""
-import signal, black_boxes, pymc_smtm, pymc_smtm.run.checkpoint as checkpoint
+import signal, black_boxes, pymc_smtm, pymc_smtm.checkpoint.writer as checkpoint
 signal.signal(signal.SIGINT, signal.default_int_handler)
 checkpoint.INTERVAL, checkpoint.REST_FACTOR = 0.1, 0.0
 pymc_smtm.sample_logp(

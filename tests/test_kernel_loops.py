@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 from kernel_harness import CASES, LOC, Case, Uncompilable, barker, lopsided, weigher
 
+from pymc_smtm.chains import chain as chain_module
+from pymc_smtm.chains.chain import Chain, walk
+from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel.transition import (
     ROW_ACCEPTED,
     ROW_EVALS,
@@ -16,9 +19,6 @@ from pymc_smtm.kernel.transition import (
     ROW_SIZE,
 )
 from pymc_smtm.kernel.weights import IN_PYTHON
-from pymc_smtm.run import chain as chain_module
-from pymc_smtm.run.chain import Chain, walk
-from pymc_smtm.run.evaluator import Evaluator
 
 START, SEED, LENGTH = np.array([-0.3, 0.2, -1.0]), 3, 200
 LOOPS = ("compiled", "lazy", "eager")

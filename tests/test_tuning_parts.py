@@ -6,7 +6,7 @@ from scipy import signal
 
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.scale import Scale
-from pymc_smtm.tuning.climb import Peak, climb
+from pymc_smtm.search.climb import Peak, climb
 from pymc_smtm.tuning.mixing import autocorrelation_times
 from pymc_smtm.tuning.schedule import epoch_length
 from pymc_smtm.tuning.sphere import add_moments, refit

@@ -132,7 +132,7 @@ def shortest_emcee_run(size, seed, ess, max_steps):
 
 
 def import_the_package():
-    import pymc_smtm.run.plain  # noqa: F401
+    import pymc_smtm.drivers  # noqa: F401
 
 
 def race(size, seed, sleep, max_steps):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pymc.initial_point import make_initial_point_fn, make_initial_point_fns_per_chain
 from pymc.util import get_default_varnames
@@ -11,10 +12,10 @@ from pymc.util import get_default_varnames
 from pymc_smtm.model.density import ModelDensity, choose_variables
 from pymc_smtm.model.function import FlatFunction
 from pymc_smtm.model.graph import has_black_box, joined, on_vectors, shared_inputs
-from pymc_smtm.run.driver import Target
-from pymc_smtm.run.layout import Layout
-from pymc_smtm.run.result import Schema
 from pymc_smtm.settings import Array
+from pymc_smtm.targets.layout import Layout
+from pymc_smtm.targets.protocol import Target
+from pymc_smtm.targets.schema import Schema
 
 
 class CompiledModel:
@@ -27,6 +28,11 @@ class CompiledModel:
     """
 
     def __init__(self, model: Any) -> None:
+        if not isinstance(model := pm.modelcontext(model), pm.Model):
+            raise TypeError(
+                f"{model!r} is not a PyMC model. Give the number of draws by name, as draws=1000; "
+                "for a plain function, use sample_logp()."
+            )
         if discrete := [value.name for value in model.discrete_value_vars]:
             raise ValueError(
                 f"The model has the discrete {', '.join(map(repr, discrete))}, which this driver "

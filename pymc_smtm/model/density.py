@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from pymc.util import get_value_vars_from_user_vars
 
+from pymc_smtm.chains.preload import load_kernel
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.model.function import FlatFunction
 from pymc_smtm.model.graph import factors, guard, half_periods, has_black_box, on_vectors, terms
-from pymc_smtm.run.layout import Layout
-from pymc_smtm.run.preload import load_kernel
 from pymc_smtm.settings import Array
+from pymc_smtm.targets.layout import Layout
 
 
 def choose_variables(model: Any, variables: Any) -> list[Any]:

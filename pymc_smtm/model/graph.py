@@ -13,8 +13,8 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_smtm.run.layout import Layout
 from pymc_smtm.settings import Array
+from pymc_smtm.targets.layout import Layout
 
 
 def on_vectors(

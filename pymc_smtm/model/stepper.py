@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from pymc_smtm.chains import advice
+from pymc_smtm.chains.group import Pool
+from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.model.density import ModelDensity
-from pymc_smtm.run import advice, statistics
-from pymc_smtm.run.evaluator import Evaluator
-from pymc_smtm.run.pool import Pool
+from pymc_smtm.results import statistics
 from pymc_smtm.settings import Array, Settings
 
 

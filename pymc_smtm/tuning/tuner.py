@@ -12,12 +12,12 @@ import numpy as np
 
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.search.curvature import LogDensity
+from pymc_smtm.search.survey import Search, Survey
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.tuning import moves
-from pymc_smtm.tuning.curvature import LogDensity
 from pymc_smtm.tuning.epoch import Epoch, Mixing
 from pymc_smtm.tuning.schedule import draw_length, epoch_length
-from pymc_smtm.tuning.search import Search, Survey
 from pymc_smtm.tuning.sphere import MIN_ESS, add_moments, paper_sphere, refit
 
 #: The most transitions in a recorded draw. It gets one autocorrelation time, which makes it

@@ -13,7 +13,7 @@ import sys
 from pathlib import Path
 
 from pymc_smtm import load_checkpoint, sample_logp
-from pymc_smtm.run.store import FORMAT_VERSION
+from pymc_smtm.checkpoint.store import FORMAT_VERSION
 
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE.parent))

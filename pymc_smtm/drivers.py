@@ -1,16 +1,24 @@
-"""Our own driver for a PyMC model, for what ``pm.sample`` cannot do."""
+"""Our own drivers, for what ``pm.sample`` cannot do. Only a model makes them import PyMC."""
 
 import os
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
-import pymc as pm
+import numpy as np
+from numpy.typing import ArrayLike
 
-from pymc_smtm.model.compiled import CompiledModel
-from pymc_smtm.run.driver import drive
-from pymc_smtm.settings import check_plan, check_settings
+from pymc_smtm.chains.driver import drive
+from pymc_smtm.settings import check_names, check_plan, check_settings, check_starts
+from pymc_smtm.targets.function import PlainDensity
+from pymc_smtm.targets.layout import Layout
+from pymc_smtm.targets.protocol import Target
+from pymc_smtm.targets.schema import Schema
+
+if TYPE_CHECKING:
+    from pymc_smtm.model.compiled import CompiledModel
 
 
-def compile_model(model: Any = None) -> CompiledModel:
+def compile_model(model: Any = None) -> "CompiledModel":
     """Compile a model once, for any number of calls to `sample`.
 
     The result follows ``pm.set_data``.
@@ -26,11 +34,8 @@ def compile_model(model: Any = None) -> CompiledModel:
     CompiledModel
         Its ``labels`` name the positions of ``loc`` and ``scale``.
     """
-    if not isinstance(model := pm.modelcontext(model), pm.Model):
-        raise TypeError(
-            f"{model!r} is not a PyMC model. Give the number of draws by name, as draws=1000; "
-            "for a plain function, use sample_logp()."
-        )
+    from pymc_smtm.model.compiled import CompiledModel
+
     return CompiledModel(model)
 
 
@@ -104,9 +109,81 @@ def sample(
         compute_convergence_checks=compute_convergence_checks, executor=executor,
         checkpoint=checkpoint, max_evals=max_evals,
     )  # fmt: skip
+    from pymc_smtm.model.compiled import CompiledModel
+
     compiled = model_or_compiled
     if not isinstance(compiled, CompiledModel):
         compiled = compile_model(step_options.pop("model", None) if compiled is None else compiled)
     target = compiled._target(initvals)
     settings = check_settings(len(target.reach), N=1 if N is None else N, **step_options)
+    return drive(target, settings, plan)
+
+
+def sample_logp(
+    logp: Callable[..., Any],
+    x0: ArrayLike,
+    *,
+    vectorized: bool = False,
+    names: Sequence[str] | None = None,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    draws: int = 1000,
+    tune: int = 1000,
+    chains: int = 4,
+    cores: int | None = None,
+    N: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    discard_tuned_samples: bool = True,
+    compute_convergence_checks: bool = True,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    max_evals: int | None = None,
+    **step_options: Any,
+) -> Any:
+    """Sample a log density that is a plain function of a vector. PyMC is not imported.
+
+    Parameters
+    ----------
+    logp : callable
+        ``logp(x, *args, **kwargs)`` returns the log density up to a constant; -inf or NaN means
+        zero density.
+    x0 : array_like of shape (d,) or (chains, d)
+        Where the chains start.
+    vectorized : bool, default False
+        Whether `logp` maps shape (k, d) to shape (k,). k is at most ``chains * N``.
+    names : list of str, optional
+        A name for each value. Without them the result holds one vector, ``x``.
+    args, kwargs : optional
+        Passed on to `logp`.
+    draws, tune, chains, cores, N, random_seed, progressbar, discard_tuned_samples
+        As in `sample`.
+    compute_convergence_checks, executor, checkpoint, max_evals, **step_options
+        As in `sample`.
+
+    Returns
+    -------
+    DataTree or InferenceData
+        Whichever the installed ArviZ reads.
+
+    Examples
+    --------
+    >>> result = pymc_smtm.sample_logp(lambda x: -0.5 * x @ x, np.zeros(3))
+    """
+    plan = check_plan(
+        draws=draws, tune=tune, chains=chains, cores=cores, random_seed=random_seed,
+        progressbar=progressbar, discard_tuned_samples=discard_tuned_samples,
+        compute_convergence_checks=compute_convergence_checks, executor=executor,
+        checkpoint=checkpoint, max_evals=max_evals,
+    )  # fmt: skip
+    if step_options.pop("initvals", None) is not None:
+        raise TypeError("sample_logp takes no initvals: give the starts as x0.")
+    starts = check_starts(x0, plan.chains)
+    dim = starts.shape[1]
+    settings = check_settings(dim, N=1 if N is None else N, **step_options)
+    layout = Layout(
+        {"x": starts[0]} if names is None else dict.fromkeys(check_names(names, dim), 0.0)
+    )
+    density = PlainDensity(logp, args, kwargs, vectorized, layout)
+    target = Target(density, np.full(dim, np.inf), lambda _: starts, np.copy, Schema(layout))
     return drive(target, settings, plan)

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from pymc_smtm.tuning.curvature import LogDensity
+from pymc_smtm.targets.protocol import LogDensity
 
 _controller = cache(ThreadpoolController)
 

@@ -4,7 +4,7 @@ import datetime
 import logging
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from importlib.metadata import version
 from typing import Any
 
@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_smtm.kernel.scale import Scale
-from pymc_smtm.run import statistics
-from pymc_smtm.run.layout import Layout
+from pymc_smtm.results import statistics
 from pymc_smtm.settings import Array
+from pymc_smtm.targets.schema import OLD_ARVIZ, Schema
 
 #: The group that holds a run's fitted sphere.
 SPHERE = "smtm_sphere"
@@ -23,41 +23,6 @@ MAX_RHAT, MIN_ESS = 1.01, 400
 
 _log = logging.getLogger("pymc_smtm")
 _VERSION = version("pymc-smtm")
-_OLD_ARVIZ = version("arviz").startswith("0.")
-
-
-@dataclass(frozen=True)
-class Schema:
-    """The variables of a draw, the names of their axes, and the labels along those."""
-
-    layout: Layout
-    dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
-    coords: Mapping[str, Any] = field(default_factory=dict)
-
-    def dataset(self, arrays: Mapping[str, Any], lead: tuple[str, ...] = ()) -> xr.Dataset:
-        """Label `arrays`, whose first axes are named `lead`."""
-        variables, coords = {}, {}
-        for name, array in arrays.items():
-            given, extra = self.dims.get(name) or (), np.ndim(array) - len(lead)
-            axes = [
-                *lead,
-                *(
-                    (given[i] if i < len(given) else None) or f"{name}_dim_{i}"
-                    for i in range(extra)
-                ),
-            ]
-            variables[name] = (axes, array)
-            for axis, size in zip(axes, np.shape(array), strict=True):
-                labels = self.coords.get(axis)
-                coords[axis] = np.arange(size) if labels is None else labels
-        return xr.Dataset(variables, coords)
-
-    def check(self, data: Mapping[str, Mapping[str, Any]]) -> None:
-        """Raise what `build` would, if xarray refuses a name or a coordinate."""
-        none = self.layout.split(np.empty((0, 0, self.layout.size)))
-        datasets = [self.dataset(none, ("chain", "draw")), *map(self.dataset, data.values())]
-        for dataset in () if _OLD_ARVIZ else datasets:
-            xr.DataTree(dataset)
 
 
 @dataclass(frozen=True)
@@ -91,7 +56,7 @@ def build(
             groups[f"{prefix}posterior"] = schema.dataset(schema.layout.split(values), lead)
             groups[f"{prefix}sample_stats"] = Schema(schema.layout).dataset(stats, lead)
     for group, arrays in (data or {}).items():
-        if _OLD_ARVIZ and group == "observed_data":  # There, a lone observation gets an axis.
+        if OLD_ARVIZ and group == "observed_data":  # There, a lone observation gets an axis.
             arrays = {name: np.atleast_1d(array) for name, array in arrays.items()}
         if arrays:
             groups[group] = schema.dataset(arrays)
@@ -104,7 +69,7 @@ def build(
     } | ({} if seconds is None else {"sampling_time": seconds})
     for dataset in groups.values():
         dataset.attrs.update(attrs)
-    if not _OLD_ARVIZ:
+    if not OLD_ARVIZ:
         return xr.DataTree.from_dict(groups)
     import arviz
 

@@ -1,6 +1,6 @@
 """What to tell the user when a run cannot be trusted."""
 
-from pymc_smtm.run.pool import Pool
+from pymc_smtm.chains.group import Pool
 from pymc_smtm.tuning.tuner import MAX_THIN
 
 #: A chain that accepts a quarter of its moves fails this many in a row once in 100,000 times.

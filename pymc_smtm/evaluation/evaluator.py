@@ -8,33 +8,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from pymc_smtm.errors import ResultError
-from pymc_smtm.kernel.native import Native
+from pymc_smtm.evaluation.workers import Outcome, Workers
 from pymc_smtm.kernel.transition import evaluate_rows
-from pymc_smtm.run.workers import Outcome, Workers
 from pymc_smtm.settings import Array
+from pymc_smtm.targets.protocol import Density
 
 #: Points handed to workers at once: enough to keep a large pool busy, and few enough that a
 #: checkpoint or Ctrl-C never waits long.
 MAX_BATCH = 128
-
-
-class Density(Protocol):
-    """A log density of a flat vector, given the `context` of values that others sample."""
-
-    #: Whether a call takes rows of points, and returns one value for each.
-    vectorized: bool
-
-    def __call__(self, x: Array, context: Array) -> Any:
-        """Return the log density."""
-
-    def native(self, context: Array) -> Native | None:
-        """Return the compiled form, if there is one. It reads `context` in place."""
-
-    def describe(self, x: Array) -> str:
-        """Show a point in the user's terms."""
-
-    def blame(self, x: Array, context: Array) -> str:
-        """Say what is not finite at a start, and how to choose another."""
 
 
 class Journal(Protocol):

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.search.curvature import LogDensity, Site, newton, probe
 from pymc_smtm.settings import Array
-from pymc_smtm.tuning.curvature import LogDensity, Site, newton, probe
 
 #: Bounds the work of one climb. A heavy tail gives up about an order of magnitude a step.
 MAX_STEPS = 100

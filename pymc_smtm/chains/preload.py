@@ -4,13 +4,13 @@ from functools import cache
 
 import numpy as np
 
+from pymc_smtm.evaluation.blas import quietly
 from pymc_smtm.kernel import transition
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.weights import GLOBAL
-from pymc_smtm.tuning.curvature import Site, probe
+from pymc_smtm.search.curvature import Site, probe
 from pymc_smtm.tuning.mixing import autocorrelation_times
-from pymc_smtm.tuning.numerics import quietly
 
 
 @cache

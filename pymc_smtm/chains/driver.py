@@ -4,56 +4,32 @@ import contextlib
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from pymc_smtm.chains import advice
+from pymc_smtm.chains.group import Pool
+from pymc_smtm.checkpoint.writer import Checkpoint
 from pymc_smtm.errors import SMTMWarning
+from pymc_smtm.evaluation.blas import quietly
+from pymc_smtm.evaluation.evaluator import Evaluator, OutOfBudget
+from pymc_smtm.evaluation.workers import Workers
 from pymc_smtm.kernel.transition import ROW_EVALS
 from pymc_smtm.kernel.weights import Weigher
-from pymc_smtm.run import advice, result
-from pymc_smtm.run.checkpoint import Checkpoint
-from pymc_smtm.run.evaluator import Density, Evaluator, OutOfBudget
-from pymc_smtm.run.pool import Pool
-from pymc_smtm.run.result import Block, Schema
-from pymc_smtm.run.workers import Function, Workers
+from pymc_smtm.results import output
+from pymc_smtm.results.output import Block
 from pymc_smtm.settings import Array, Plan, Settings
-from pymc_smtm.tuning.numerics import quietly
+from pymc_smtm.targets.protocol import Target
 
 #: Blocks of draws grow until one takes this many seconds: long enough to hide Python's cost,
 #: and short enough for the progress bar and Ctrl-C. The draws do not depend on it.
 BLOCK_SECONDS, BLOCK_GROWTH = 0.2, 16
 #: Log ratios at which a user's weight is compared with the one that wrote a checkpoint.
 WEIGHT_WITNESSES = (-2.5, 0.25, 1.5)
-
-
-@dataclass(frozen=True)
-class Target:
-    """What is sampled, and how a draw is shown.
-
-    Attributes
-    ----------
-    starts : callable
-        From a seed for each chain to their starts, as rows.
-    expand : callable
-        From rows of points to rows of the variables in `schema`.
-    data : dict
-        Groups of the result that have no chains.
-    costly_expand : callable, optional
-        `expand` for one point and an empty context, if that is worth sending to workers.
-    """
-
-    density: Density
-    reach: Array
-    starts: Callable[[list[int]], Array]
-    expand: Callable[[Array], Array]
-    schema: Schema
-    data: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    costly_expand: Function | None = None
 
 
 def drive(target: Target, settings: Settings, plan: Plan) -> Any:
@@ -73,18 +49,21 @@ def drive(target: Target, settings: Settings, plan: Plan) -> Any:
         remedy = "Repeat the call to finish." if plan.checkpoint else "A checkpoint would resume."
         cut_short = "The run was interrupted", remedy
 
-    doubts = [*advice.after_tuning(run.pool), *advice.while_sampling(run.pool)] * run.pool.frozen
+    doubts = [
+        *advice.after_tuning(run.pool),
+        *advice.while_sampling(run.pool),
+    ] * run.pool.frozen
     drawn = run.count(tuning=False)
     if cut_short:
         when = f"after {drawn} of {plan.draws} draws" if run.pool.frozen else "during tuning"
         doubts.insert(0, f"{cut_short[0]} {when}. {cut_short[1]}")
     keep_tuning = not (plan.discard_tuned_samples and drawn)
     seconds = time.perf_counter() - began
-    answer = result.build(
+    answer = output.build(
         target.schema, run.wanted(), run.pool.state(), keep_tuning, target.data, seconds
     )
     if plan.compute_convergence_checks:
-        result.log_convergence(answer)
+        output.log_convergence(answer)
     if doubts:
         warnings.warn(" ".join(doubts), SMTMWarning, stacklevel=3)
     return answer

@@ -17,13 +17,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_smtm.checkpoint import store
 from pymc_smtm.errors import CheckpointError
-from pymc_smtm.run import result, store
-from pymc_smtm.run.evaluator import Evaluator
-from pymc_smtm.run.layout import Layout
-from pymc_smtm.run.result import Block, Schema
-from pymc_smtm.run.workers import Outcome
+from pymc_smtm.evaluation.evaluator import Evaluator
+from pymc_smtm.evaluation.workers import Outcome
+from pymc_smtm.results import output
+from pymc_smtm.results.output import Block
 from pymc_smtm.settings import Array
+from pymc_smtm.targets.layout import Layout
+from pymc_smtm.targets.schema import Schema
 
 #: Seconds between writes, or this many times the length of the last write if that is longer.
 INTERVAL, REST_FACTOR = 1.0, 20.0
@@ -232,4 +234,4 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Any:
     [header], [state] = records["header"], records["state"]
     layout = Layout({name: np.empty(shape, dtype) for name, shape, dtype in header["variables"]})
     schema = Schema(layout, header["dims"], header["coords"])
-    return result.build(schema, _blocks(records), state, keep_tuning=True)
+    return output.build(schema, _blocks(records), state, keep_tuning=True)

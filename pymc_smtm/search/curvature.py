@@ -5,7 +5,7 @@ and the noise of a solver do little harm, and no unit of length is assumed.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from pymc_smtm.kernel.jit import compiled
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.settings import Array
+from pymc_smtm.targets.protocol import LogDensity
 
-LogDensity = Callable[[Array], Array]
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 

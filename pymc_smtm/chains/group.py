@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_smtm.chains.chain import Chain, walk
+from pymc_smtm.evaluation.blas import quietly
+from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.transition import (
     ROW_ACCEPTED,
@@ -18,13 +21,10 @@ from pymc_smtm.kernel.transition import (
     Move,
 )
 from pymc_smtm.kernel.weights import Weigher
-from pymc_smtm.run.chain import Chain, walk
-from pymc_smtm.run.evaluator import Evaluator
-from pymc_smtm.run.statistics import COLUMNS, TRANSITIONS
+from pymc_smtm.results.statistics import COLUMNS, TRANSITIONS
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.tuning import moves
 from pymc_smtm.tuning.epoch import MAX_NUMBERS, Epoch
-from pymc_smtm.tuning.numerics import quietly
 from pymc_smtm.tuning.tuner import Progress, Tuner
 
 #: An epoch steers its step size as if this many transitions, plus this share of all earlier

@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_smtm.kernel.geometry import wrap
 from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.search.climb import Peak, climb
+from pymc_smtm.search.curvature import LogDensity
 from pymc_smtm.settings import Array
-from pymc_smtm.tuning.climb import Peak, climb
-from pymc_smtm.tuning.curvature import LogDensity
 
 #: A region with less than e^-7, a thousandth, of the mass of the best is minor.
 MINOR = 7.0

@@ -7,12 +7,12 @@ from itertools import repeat
 
 import numpy as np
 
+from pymc_smtm.evaluation.evaluator import Evaluator
+from pymc_smtm.evaluation.workers import Outcome
 from pymc_smtm.kernel import transition as kernel
 from pymc_smtm.kernel.geometry import Geometry, wrap
 from pymc_smtm.kernel.transition import JACOBIAN, LP, RAISED, Move, Tape, Work
 from pymc_smtm.kernel.weights import Weigher
-from pymc_smtm.run.evaluator import Evaluator
-from pymc_smtm.run.workers import Outcome
 from pymc_smtm.settings import Array
 
 #: Random numbers drawn at a time. They fit in the processor's cache, and a kernel call, which

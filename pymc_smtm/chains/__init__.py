@@ -1,0 +1,1 @@
+"""Running chains, and the loop of the drivers. Private."""

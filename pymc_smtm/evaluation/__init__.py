@@ -1,0 +1,1 @@
+"""Evaluating a density in batches, here or on workers, within a budget. Private."""

@@ -1,1 +1,0 @@
-"""Running chains on a log density, with no knowledge of PyMC. Private."""

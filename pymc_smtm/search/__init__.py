@@ -1,0 +1,1 @@
+"""Finding the peaks of a density and their curvature. It moves no chain. Private."""

@@ -1,0 +1,1 @@
+"""What is sampled: a density, and the variables of a draw. Private."""

@@ -1,0 +1,56 @@
+"""What the sampler needs to know of a function or a model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from pymc_smtm.kernel.native import Native
+from pymc_smtm.settings import Array
+from pymc_smtm.targets.schema import Schema
+
+#: From rows of points to their log densities.
+LogDensity = Callable[[Array], Array]
+
+
+class Density(Protocol):
+    """A log density of a flat vector, given the `context` of values that others sample."""
+
+    #: Whether a call takes rows of points, and returns one value for each.
+    vectorized: bool
+
+    def __call__(self, x: Array, context: Array) -> Any:
+        """Return the log density."""
+
+    def native(self, context: Array) -> Native | None:
+        """Return the compiled form, if there is one. It reads `context` in place."""
+
+    def describe(self, x: Array) -> str:
+        """Show a point in the user's terms."""
+
+    def blame(self, x: Array, context: Array) -> str:
+        """Say what is not finite at a start, and how to choose another."""
+
+
+@dataclass(frozen=True)
+class Target:
+    """What is sampled, and how a draw is shown.
+
+    Attributes
+    ----------
+    starts : callable
+        From a seed for each chain to their starts, as rows.
+    expand : callable
+        From rows of points to rows of the variables in `schema`.
+    data : dict
+        Groups of the result that have no chains.
+    costly_expand : callable, optional
+        `expand` for one point and an empty context, if that is worth sending to workers.
+    """
+
+    density: Density
+    reach: Array
+    starts: Callable[[list[int]], Array]
+    expand: Callable[[Array], Array]
+    schema: Schema
+    data: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    costly_expand: Callable[[Array, Array], Array] | None = None
