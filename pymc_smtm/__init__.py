@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pymc_smtm.diagnostics as diagnostics
     import pymc_smtm.plots as plots
     import pymc_smtm.theory as theory
-    from pymc_smtm.checkpoint.writer import load_checkpoint
+    from pymc_smtm.checkpoint.reader import load_checkpoint
     from pymc_smtm.drivers import compile_model, sample, sample_logp
     from pymc_smtm.results.output import fitted_sphere
     from pymc_smtm.steps import MTM, RWM, SMTM, SRWM
@@ -40,7 +40,7 @@ _HOMES = dict.fromkeys(("SMTM", "SRWM", "MTM", "RWM"), "steps") | {
     "compile_model": "drivers",
     "sample": "drivers",
     "sample_logp": "drivers",
-    "load_checkpoint": "checkpoint.writer",
+    "load_checkpoint": "checkpoint.reader",
     "fitted_sphere": "results.output",
 }
 

@@ -2,55 +2,21 @@
 
 import math
 import textwrap
-import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pymc_smtm.chains.advice import LONG_STAY, LONG_STAY_TIMES, NEVER_MOVED, RESHAPE
+from pymc_smtm.results.conduct import MODES, Conduct, apart, check_conduct
+from pymc_smtm.results.convergence import MAX_RHAT, Convergence
+from pymc_smtm.results.efficiency import check_efficiency
+from pymc_smtm.results.findings import Finding
 from pymc_smtm.results.history import History, group_of, read_steps
-from pymc_smtm.results.output import MAX_RHAT, MIN_ESS
-from pymc_smtm.settings import Array
 
 __all__ = ["Finding", "Report", "StepReport", "report"]
 
-#: An acceptance rate is off if it is nearer to 0 or to 1 than to its target, and this many
-#: standard errors from the target.
-ACCEPTANCE_ERRORS = 4.0
-#: A mean latitude is off beyond this many standard deviations of a perfect fit. In few dimensions
-#: that is past the poles, so the second number bounds it.
-LATITUDE_SPREADS, MAX_LATITUDE = 2.0, 0.75
-#: ArviZ needs this many draws in each chain.
-MIN_DRAWS = 4
 WIDTH = 88
-
-
-@dataclass(frozen=True)
-class Finding:
-    """Something to know about a run.
-
-    Attributes
-    ----------
-    topic : str
-        One of "tuning", "acceptance", "stay", "nonfinite", "latitude", "rhat" and "ess".
-    serious : bool
-        Whether it puts the draws in doubt. If not, it concerns their cost or may be intended.
-    message, remedy : str
-        What was seen, and what to do about it.
-    step : int or None
-        Its position in `Report.steps`, or None if it concerns the whole run.
-    """
-
-    topic: str
-    serious: bool
-    message: str
-    remedy: str
-    step: int | None = None
-
-    def __str__(self) -> str:
-        return f"{self.message} {self.remedy}"
 
 
 @dataclass(frozen=True)
@@ -148,7 +114,8 @@ class Report:
         for finding in self.findings:
             kind = "Problem" if finding.serious else "Note"
             where = f" (step {finding.step})" if several and finding.step is not None else ""
-            lines.append(textwrap.fill(f"{kind}{where}: {finding}", WIDTH, subsequent_indent="  "))
+            text = f"{kind}{where}: {finding}"
+            lines.append(textwrap.fill(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False))
         return "\n".join(lines)
 
 
@@ -182,7 +149,6 @@ def report(idata: Any, *, var_names: str | Sequence[str] | None = None) -> Repor
     >>> assert summary.ok, summary
     """
     runs, posterior = read_steps(idata), group_of(idata, "posterior")
-    untuned = getattr(posterior, "attrs", {}).get("tuning_steps") == 0
     steps, findings = [], []
     for index, (tuning, sampling) in enumerate(runs):
         if sampling is None or posterior is None:
@@ -190,29 +156,23 @@ def report(idata: Any, *, var_names: str | Sequence[str] | None = None) -> Repor
                 "This result has no draws after tuning, so there is nothing to report on. Let the "
                 "run go further; plots.plot_tuning shows how far it has got."
             )
-        steps.append(_summarise(tuning, sampling))
-        findings += [
-            Finding(topic, *found, step=index)
-            for topic, found in {
-                "tuning": _check_tuning(sampling, untuned),
-                "stay": _check_stays(sampling),
-                "acceptance": _check_acceptance(sampling),
-                "nonfinite": _check_nonfinite(sampling),
-                "latitude": _check_latitudes(sampling),
-            }.items()
-            if found
-        ]
-    ess, rhat = _worst_mixing(posterior, var_names)
-    findings += _check_mixing(ess, rhat)
+        conduct = sampling.conduct(idata)
+        steps.append(_summarise(tuning, sampling, conduct))
+        found = *check_conduct(conduct), *check_efficiency(sampling)
+        findings += [replace(finding, step=index) for finding in found]
+    posterior = _chosen(posterior, var_names)
+    convergence = Convergence.of(posterior)
+    # Chains that had not settled may be apart for want of time.
+    unexplained = not {"modes", "tuning", "improper"} & {f.topic for f in findings if f.serious}
+    if convergence.rhat > MAX_RHAT and unexplained and _chains_are_apart(posterior):
+        findings.append(MODES)
+    findings += convergence.check()
     findings.sort(key=lambda finding: not finding.serious)
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
-    return Report(chains, draws, ess[0], rhat[0], tuple(steps), tuple(findings))
+    return Report(chains, draws, convergence.ess, convergence.rhat, tuple(steps), tuple(findings))
 
 
-# The numbers.
-
-
-def _summarise(tuning: History | None, run: History) -> StepReport:
+def _summarise(tuning: History | None, run: History, conduct: Conduct) -> StepReport:
     step_size = float(np.median(run.step_size[:, -1]))
     return StepReport(
         dim=run.dim,
@@ -225,162 +185,30 @@ def _summarise(tuning: History | None, run: History) -> StepReport:
         n_evals=int(run.evals.sum()),
         n_nonfinite=int(run.nonfinite.sum()),
         tuning_evals=None if tuning is None else int(tuning.evals.sum()),
-        longest_stay=int(_longest_stays(run).max()),
+        longest_stay=int(conduct.longest_stay.max()),
         latitude_mean=None if run.latitude is None else float(run.latitude.mean()),
         latitude_std=None if run.latitude is None else float(run.latitude.std()),
     )
 
 
-def _longest_stays(run: History) -> Array:
-    """Return each chain's most transitions in consecutive draws that accepted nothing."""
-    elapsed = run.transitions.cumsum(axis=1)
-    last_move = np.maximum.accumulate(np.where(run.acceptance > 0, elapsed, 0), axis=1)
-    return np.asarray((elapsed - last_move).max(axis=1))
+def _chosen(posterior: Any, var_names: str | Sequence[str] | None) -> Any:
+    if var_names is None:
+        return posterior
+    names = [var_names] if isinstance(var_names, str) else list(var_names)
+    if not names or any(name not in posterior.data_vars for name in names):
+        raise ValueError(f"var_names={var_names!r} must name some of {list(posterior.data_vars)}.")
+    return posterior[names]
 
 
-def _worst_mixing(
-    posterior: Any, var_names: str | Sequence[str] | None
-) -> tuple[tuple[float, str], tuple[float, str]]:
-    """Return the smallest effective sample size and the largest R-hat, each with its variable."""
-    import arviz
-
-    if var_names is not None:
-        names = [var_names] if isinstance(var_names, str) else list(var_names)
-        if not names or any(name not in posterior.data_vars for name in names):
-            raise ValueError(
-                f"var_names={var_names!r} must name some of {list(posterior.data_vars)}."
-            )
-        posterior = posterior[names]
-
-    def worst(measure: Any, choose: Any, least_chains: int) -> tuple[float, str]:
-        if posterior.sizes["draw"] < MIN_DRAWS or posterior.sizes["chain"] < least_chains:
-            return math.nan, ""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # A constant has no R-hat, and that is no fault.
-            measured = measure(posterior.astype(float))
-        found = [
-            (value, str(name))
-            for name, array in measured.data_vars.items()
-            for value in np.ravel(array).tolist()
-            if not math.isnan(value)
-        ]
-        value, name = choose(found, default=(math.nan, ""))
-        return value, name
-
-    return worst(arviz.ess, min, 1), worst(arviz.rhat, max, 2)
-
-
-# The findings. A check of one step returns whether it is serious, a message and a remedy.
-
-_Found = tuple[bool, str, str] | None
-
-
-def _check_tuning(run: History, untuned: bool) -> _Found:
-    unsettled = run.settled[:, -1] == 0
-    if untuned:
-        return (
-            False,
-            "There was no tuning.",
-            "Unless you passed a loc and a scale that fit the posterior, raise tune.",
-        )
-    if unsettled.any():
-        return (
-            True,
-            f"Tuning ended before it had settled in {run.name(unsettled)}.",
-            f"Raise tune and use adapt='auto'. If that does not help, {RESHAPE}.",
-        )
-    return None
-
-
-def _check_stays(run: History) -> _Found:
-    stays, totals = _longest_stays(run), run.transitions.sum(axis=1)
-    stuck = (stays == totals) & (totals >= NEVER_MOVED)
-    if stuck.any():
-        return (
-            True,
-            f"Every proposal was rejected in {run.name(stuck)}.",
-            "Raise tune, use adapt='auto' or a smaller step_size, and check that the log density "
-            "is finite around the start.",
-        )
-    # Automatic thinning is the autocorrelation time that tuning measured.
-    usual = np.maximum(run.transitions[:, -1], 1 / run.target[:, -1])
-    long = stays > np.maximum(LONG_STAY, LONG_STAY_TIMES * usual)
-    if long.any():
-        return (
-            True,
-            f"There were stays of up to {stays[long].max():,.0f} transitions on one point in "
-            f"{run.name(long)}, so part of the posterior is sampled badly.",
-            f"Raise tune and thin, or {RESHAPE}.",
-        )
-    return None
-
-
-def _check_acceptance(run: History) -> _Found:
-    rates, target = np.average(run.acceptance, axis=1, weights=run.transitions), run.target[0, -1]
-    errors = np.sqrt(target * (1 - target) / run.transitions.sum(axis=1))
-    clear = np.abs(rates - target) > ACCEPTANCE_ERRORS * errors
-    low = clear & (rates < target / 2)
-    high = clear & (rates > (1 + target) / 2) & (run.step_size[:, -1] <= run.step_cap)
-    for off, extreme, fault, cure in (low, min, "long", "smaller"), (high, max, "short", "larger"):
-        if off.any():
-            return (
-                False,
-                f"The steps are too {fault} in {run.name(off)}: acceptance is "
-                f"{extreme(rates[off]):.2f} against a target of {target:.2f}.",
-                f"Raise tune; with adapt='none', choose a {cure} step_size.",
-            )
-    return None
-
-
-def _check_nonfinite(run: History) -> _Found:
-    if not (count := run.nonfinite.sum()):
-        return None
-    return (
-        False,
-        f"The log density was not finite in {count:,.0f} of {run.evals.sum():,.0f} evaluations, "
-        "which counted as zero density.",
-        "That is right at a hard bound, though a transform would save the evaluations. If the "
-        "likelihood fails at plausible values, mend it: the draws leave those values out.",
-    )
-
-
-def _check_latitudes(run: History) -> _Found:
-    if run.latitude is None:
-        return None
-    means = run.latitude.mean(axis=1)
-    off = np.abs(means) > min(LATITUDE_SPREADS / math.sqrt(run.dim + 1), MAX_LATITUDE)
-    if not off.any() or run.latitude.shape[1] < MIN_DRAWS:
-        return None
-    worst = means[np.abs(means).argmax()]
-    fault = "too small or in the wrong place" if worst > 0 else "too large"
-    return (
-        False,
-        f"The draws lie far from the equator in {run.name(off)} (mean latitude {worst:.2f}): the "
-        f"sphere is {fault}, which slows the sampler.",
-        "Use adapt='auto' and raise tune, or pass a better loc and scale.",
-    )
-
-
-def _check_mixing(ess: tuple[float, str], rhat: tuple[float, str]) -> Iterator[Finding]:
-    if rhat[0] > MAX_RHAT:
-        yield Finding(
-            "rhat",
-            True,
-            f"The chains disagree: R-hat is {rhat[0]:.3f} for {rhat[1]}, above {MAX_RHAT}.",
-            "Raise draws. If it stays high, look in the traces for separate modes.",
-        )
-    if math.isnan(ess[0]):
-        yield Finding("ess", True, "The effective sample size cannot be measured.", "Raise draws.")
-    elif ess[0] < MIN_ESS:
-        yield Finding(
-            "ess",
-            True,
-            f"The effective sample size is {ess[0]:.0f} for {ess[1]}, below {MIN_ESS}.",
-            "Raise draws or thin.",
-        )
-
-
-# The text.
+def _chains_are_apart(posterior: Any) -> bool:
+    values = [
+        np.asarray(array.transpose("chain", "draw", ...), float)
+        for array in posterior.data_vars.values()
+    ]
+    draws = np.concatenate([array.reshape(*array.shape[:2], -1) for array in values], axis=2)
+    # One deviation either side of a normal's median; unlike moments, heavy tails have these.
+    low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=1)
+    return apart(middle, (high - low) / 2)
 
 
 def _count(number: int, noun: str) -> str:

@@ -1,5 +1,6 @@
 """The options of a sampler, their defaults, and every check of an argument."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -17,6 +18,8 @@ FITTED_MODES = ("auto", "dense", "diag")
 MODES = (*FITTED_MODES, "paper", "step_size", "none")
 #: Past this size one dense fit takes minutes, and millions of evaluations to feed.
 MAX_DENSE = 2000
+#: Up to this size "auto" may use a dense matrix, which takes about d^2 evaluations to measure.
+AUTO_DENSE = 400
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,38 @@ class Settings:
     def fitted(self) -> bool:
         """Whether tuning fits the whole sphere."""
         return self.adapt in FITTED_MODES
+
+    @property
+    def fits_tail(self) -> bool:
+        """Whether the tail's exponent is left to tuning."""
+        return self.fitted and self.sphere and not self.tail
+
+    @property
+    def tunes_to_the_end(self) -> bool:
+        """Whether every tuning draw is made: by the paper's rule, or to show the burn-in."""
+        return self.adapt == "paper" or bool(self.thin and not self.fitted)
+
+    @property
+    def allow_dense(self) -> bool:
+        """Whether the scale may be a full matrix."""
+        return self.adapt == "dense" or self.dim <= AUTO_DENSE
+
+    @property
+    def radius(self) -> float:
+        """The scale that fits a standard normal."""
+        return math.sqrt(self.dim) if self.sphere else 1.0
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The options that the draws depend on, less those that are left to a default.
+
+        ``reject_on`` is not one: adding to it is how a run that an exception ended is resumed.
+        """
+        names = ("weight", "adapt", "step_size", "target_accept", "loc", "scale", "tail", "thin")
+        options = {"N": self.tries} | {name: getattr(self, name) for name in names}
+        if self.tune_tries != _default_tune_tries(self.tries, self.adapt, self.target_accept):
+            options["N_tune"] = self.tune_tries
+        return {name: value for name, value in options.items() if value is not None}
 
 
 @dataclass(frozen=True)
@@ -121,8 +156,7 @@ def check_settings(
     if not _is_auto(tail):
         tail = _check_real("tail", tail, lambda a: a >= 1, "'auto' or a number of at least 1")
     if N_tune is None:
-        # One try fits a sphere for the fewest evaluations, but cannot steer N tries to a rate.
-        N_tune = 1 if adapt in FITTED_MODES and target_accept is None else tries
+        N_tune = _default_tune_tries(tries, adapt, target_accept)
     return Settings(
         dim=dim,
         sphere=sphere,
@@ -138,6 +172,11 @@ def check_settings(
         thin=None if _is_auto(thin) else check_count("thin", thin, also="'auto' or "),
         reject_on=_check_reject_on(reject_on),
     )
+
+
+def _default_tune_tries(tries: int, adapt: str, target_accept: float | None) -> int:
+    # One try fits a sphere for the fewest evaluations, but cannot steer N tries to a rate.
+    return 1 if adapt in FITTED_MODES and target_accept is None else tries
 
 
 def check_count(name: str, value: Any, least: int = 1, also: str = "") -> int:

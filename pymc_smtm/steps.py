@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import uuid
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from pymc.blocking import RaveledVars
 from pymc.model import modelcontext
 from pymc.pytensorf import make_shared_replacements
-from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.arraystep import ArrayStepShared
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
@@ -21,6 +22,7 @@ from rich.table import Column
 
 from pymc_smtm.errors import SMTMWarning
 from pymc_smtm.model.density import ModelDensity, choose_variables, layouts
+from pymc_smtm.model.notices import Audience, Letter, begin_run
 from pymc_smtm.model.stepper import Stepper
 from pymc_smtm.results import statistics
 from pymc_smtm.settings import Array, Weight, check_executor, check_settings
@@ -88,13 +90,15 @@ class _Step(ArrayStepShared):
         self.labels = density.own.labels
         self.tune = True
         self._executor_pid = None if executor is None else os.getpid()
-        self._warned = self._in_run = False
+        self._audience, self._token = Audience(type(self).__name__), uuid.uuid4().hex
+        self._in_run = False
         self._restored: Any = None
 
     def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return (self.vars,), {"model": self._model}
 
     def __getstate__(self) -> dict[str, Any]:
+        begin_run()
         # PyMC keeps the constructor's arguments, and an executor among them does not pickle.
         return {k: v for k, v in vars(self).items() if k != "_BlockedStep__newargs"}
 
@@ -113,7 +117,7 @@ class _Step(ArrayStepShared):
         self.rng = get_random_generator(rng, copy=False)
         self.reset_tuning()
         # Only pm.sample's loop over chains restores a state first; anything else is a new run.
-        self._warned = self._warned and self._in_run
+        self._audience = self._audience if self._in_run else Audience(type(self).__name__)
         self._in_run = False
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
@@ -159,16 +163,13 @@ class _Step(ArrayStepShared):
                 "Call pm.sample(cores=1), which leaves the parallel work to the executor, or use "
                 "pymc_smtm.sample(executor=...)."
             )
-        x, stats, doubts = self._stepper.draw(x, others, self.tune, self.rng)
+        x, stats, notice = self._stepper.draw(x, others, self.tune, self.rng)
         stats["warning"] = None
-        if doubts and not self._warned:
-            self._warned = True
-            message = f"{type(self).__name__}: {' '.join(doubts)}"
-            if multiprocessing.current_process().name.startswith("worker_chain"):
-                # A warning would stay in the chain's process; PyMC logs this one in the user's.
-                stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
-            else:
-                warnings.warn(message, SMTMWarning, stacklevel=3)
+        if notice and multiprocessing.current_process().name.startswith("worker_chain"):
+            # A warning would stay in the chain's process; PyMC logs this one in the user's.
+            stats = Letter(stats, self._token, self._audience, notice)
+        elif notice and (text := self._audience.hear(notice)):
+            warnings.warn(text, SMTMWarning, stacklevel=3)
         return x, [stats]
 
     @staticmethod

@@ -12,6 +12,8 @@ START = np.zeros(3)
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
 #: The statistics that a batch may change, since it evaluates points that a loop skips.
 COUNTS = ("n_evals", "n_nonfinite")
+#: The most calls with which a resumed run recognises its model.
+CHECKS = 40
 
 
 def normal(x):

@@ -14,6 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from black_boxes import (
+    CHECKS,
     COUNTS,
     QUIET,
     START,
@@ -304,8 +305,8 @@ def test_a_run_whose_worker_died_resumes_on_a_new_pool(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         found = sample_logp(mortal, START, args=(log, np.inf), executor=pool, **options)
     assert_same_run(found, expected)
-    # Lost: the broken batch. Added: two checks of the density.
-    assert len(tallied(log)) <= evals(expected) + 4 + 2
+    # Lost: the broken batch. Added: the checks of the density.
+    assert len(tallied(log)) <= evals(expected) + 4 + CHECKS
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")

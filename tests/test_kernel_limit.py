@@ -46,6 +46,4 @@ def test_default_target_acceptance_is_the_optimum_of_the_limit(tries, weight, sp
         tries, weight, fisher=FISHER, radius_factor=1 if sphere else None
     )
     settings = check_settings(DIM, sphere, N=tries, weight=weight)
-    assert moves.target_accept(settings, tries, rough=False) == pytest.approx(
-        limit.acceptance, abs=1e-3
-    )
+    assert moves.best_acceptance(settings, tries) == pytest.approx(limit.acceptance, abs=1e-3)

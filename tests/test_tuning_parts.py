@@ -7,9 +7,12 @@ from scipy import signal
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.climb import Peak, climb
+from pymc_smtm.search.objective import Objective
+from pymc_smtm.settings import check_settings
 from pymc_smtm.tuning.mixing import autocorrelation_times
-from pymc_smtm.tuning.schedule import epoch_length
-from pymc_smtm.tuning.sphere import add_moments, refit
+from pymc_smtm.tuning.paper import Moments
+from pymc_smtm.tuning.sphere import refit
+from pymc_smtm.tuning.tuner import Tuner
 
 
 @pytest.fixture
@@ -25,19 +28,25 @@ def standard_sphere(dim):
 def climbed(logp, x, rng):
     start = Peak(x, logp(x[None])[0], Scale.of(np.ones(len(x))))
     with np.errstate(all="ignore"):
-        return climb(logp, start, np.full(len(x), np.inf), rng, allow_dense=True)
+        return climb(Objective(logp, np.full(len(x), np.inf), rng, allow_dense=True), start)
 
 
-@pytest.mark.parametrize("paper", [False, True])
-def test_adaptation_is_increasingly_rare(paper):
-    assert (np.diff([epoch_length(k, 10, 4, paper) for k in range(20)]) > 0).all()
+@pytest.mark.parametrize("adapt", ["auto", "paper"])
+def test_adaptation_is_increasingly_rare(adapt, rng):
+    tuner, lengths = Tuner(check_settings(2, adapt=adapt), 0, np.full(2, np.inf), 4, True), []
+    for _ in range(8):
+        lengths.append(tuner.epoch_left)
+        x = rng.normal(size=(4, lengths[-1], 2))
+        assert tuner.observe(x, -0.5 * (x**2).sum(axis=2), 0.0)
+    assert (np.diff(lengths) > 0).all()
 
 
 def test_online_moments_equal_those_of_the_batch(rng):
-    x, moments = 1e8 + rng.normal(size=(100, 3)), np.zeros(0)
+    x, moments = 1e8 + rng.normal(size=(100, 3)), Moments()
     for part in np.split(x, [1, 40]):
-        moments = add_moments(moments, part)
-    np.testing.assert_allclose(moments, [100, 100 * x.var(axis=0).sum(), *x.mean(axis=0)], 1e-6)
+        moments.add(part)
+    expected = [100, 100 * x.var(axis=0).sum(), *x.mean(axis=0)]
+    np.testing.assert_allclose([moments.count, moments.square, *moments.mean], expected, 1e-6)
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.5, 0.95])

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from pymc_smtm.evaluation.blas import quietly
+from pymc_smtm.evaluation.blas import Blas
 from pymc_smtm.kernel import transition
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.scale import Scale
@@ -23,7 +23,7 @@ def load_kernel() -> None:
     transition.advance(*arguments, False)
     transition.advance_natively(*arguments, 0, table)
     transition.evaluate_rows(0, table, rows, rows, 0)
-    with quietly():
+    with Blas().quietly():
         geometry.lift(2 * ones)
         probe(
             Site(lambda x: -0.5 * x[:, 0] ** 2, 0 * ones, 0.0, 1.0, geometry.reach), geometry.scale

@@ -1,44 +1,38 @@
-"""The conditions under which tuning does its linear algebra."""
+"""The conditions under which the sampler does its own linear algebra."""
 
 import contextlib
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from pymc_smtm.settings import Array
 from pymc_smtm.targets.protocol import LogDensity
 
-_controller = cache(ThreadpoolController)
 
+class Blas:
+    """The BLAS libraries of one run. Looking for them takes milliseconds, so a run does it once."""
 
-@contextlib.contextmanager
-def quietly() -> Iterator[Callable[[LogDensity], LogDensity]]:
-    """Run BLAS on one thread, so that draws do not depend on the cores, and let overflow pass.
+    @cached_property
+    def _libraries(self) -> ThreadpoolController:
+        return ThreadpoolController().select(user_api="blas")
 
-    Yields a decorator that gives a user's function the outer conditions back.
-    """
-    errors, blas = np.geterr(), _controller().select(user_api="blas").lib_controllers
-    busy = [(library, count) for library in blas if (count := library.num_threads) > 1]
+    @contextlib.contextmanager
+    def quietly(self) -> Iterator[Callable[[LogDensity], LogDensity]]:
+        """Run them on one thread, so that draws do not depend on the cores, and let overflow pass.
 
-    def set_threads(outer: bool) -> None:
-        for library, count in busy:
-            library.set_num_threads(count if outer else 1)
+        Yields a decorator that gives a user's function the outer conditions back.
+        """
+        errors, libraries = np.geterr(), self._libraries
+        outer = {info["prefix"]: info["num_threads"] for info in libraries.info()}
 
-    def outside(function: LogDensity) -> LogDensity:
-        def call(x: np.ndarray) -> np.ndarray:
-            set_threads(outer=True)
-            try:
-                with np.errstate(**errors):
+        def outside(function: LogDensity) -> LogDensity:
+            def call(x: Array) -> Array:
+                with libraries.limit(limits=outer), np.errstate(**errors):
                     return function(x)
-            finally:
-                set_threads(outer=False)
 
-        return call
+            return call
 
-    set_threads(outer=False)
-    try:
-        with np.errstate(all="ignore"):
+        with libraries.limit(limits=1), np.errstate(all="ignore"):
             yield outside
-    finally:
-        set_threads(outer=True)

@@ -18,7 +18,7 @@ from pymc_smtm.targets.protocol import Density
 MAX_BATCH = 128
 
 
-class Journal(Protocol):
+class Memory(Protocol):
     """A memory of evaluations, by which a resumed run avoids repeating them."""
 
     def recall(self, x: Array) -> float | None:
@@ -63,7 +63,7 @@ class Evaluator:
         self._width = max(width, MAX_BATCH) if self._workers else width
         self.count = self.nonfinite = 0
         self.budget = math.inf
-        self.journal: Journal | None = None
+        self.journal: Memory | None = None
 
     def __call__(self, x: Array) -> Array:
         """Return the log density of each row: -inf where it is not finite. Exceptions escape."""

@@ -69,6 +69,33 @@ class Geometry:
         z = np.append(w / length * (2 * math.sqrt(u2) / (1 + u2)), (u2 - 1) / (u2 + 1))
         return z, log_jacobian(dim, self.tail, u2, log_stretch(self.tail, u2))
 
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Return the images of uniform points on the sphere, or of standard normals if flat.
+
+        Angles are not wrapped, so some may be out of reach.
+        """
+        w = rng.standard_normal((count, len(self.loc)))
+        if self.sphere:
+            # A uniform point projects to a normal vector over the root of a chi-square.
+            square = (w**2).sum(axis=1)
+            power = self.tail * np.log1p(square / rng.chisquare(len(self.loc), count))
+            log_w2 = power + np.log(-np.expm1(-power)) - log_span(self.tail)
+            w *= np.exp(0.5 * (log_w2 - np.log(square)))[:, None]
+        return self.loc + self.scale.apply(w)
+
+    def log_density(self, x: Array) -> Array:
+        """Return the normalised log density of `draw` at each row of `x`."""
+        half = len(self.loc) / 2
+        constant = self.scale.log_det + half * math.log(math.pi)
+        if not self.sphere:
+            return (
+                -0.5 * (self.scale.solve(x - self.loc) ** 2).sum(axis=1) - half * LOG_2 - constant
+            )
+        # With what `log_jacobian` leaves out, and the area of the sphere.
+        constant += half * (math.log(self.tail) - float(log_span(self.tail)))
+        constant += math.lgamma(half) - math.lgamma(2 * half)
+        return -np.array([self.lift(row)[1] for row in x]) - constant
+
 
 def wrap(x: Array, centre: Array, reach: Array) -> Array:
     """Shift the periodic coordinates of `x` by whole periods to within `reach` of `centre`."""

@@ -7,6 +7,10 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from pymc_smtm.kernel.sources import digest
+
+_SOURCES = digest("kernel")
+
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function`, which must not allocate, and keep it in Numba's disk cache.
@@ -14,6 +18,9 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     Reference counting is off, because it would cost more than a cheap density does.
     ``fastmath`` is off, because it would make the tests for NaN false.
     """
+    # Numba's cache watches only a function's own file, yet holds the code of its callees too.
+    # It is found by this name, so an edit to any file of the kernel leaves it behind.
+    function.__qualname__ += f"_{_SOURCES}"
     options = {"nogil": True, "error_model": "numpy", "_nrt": False} | options
     try:
         return numba.njit(function, cache=True, **options)

@@ -36,7 +36,6 @@ SMOOTHING = 0.2
 
 REGISTERS = np.dtype(
     [(name, "i8") for name in ("cursor", "slot", "placed", "chosen", "row", "made", "answered")]
-    + [(name, "i8") for name in ("moves", "stay", "longest_stay")]
     + [(name, "f8") for name in ("step", "total", "limit", "asked", "answer")]
     + [(name, "f8") for name in ("log_step", "log_step_mean", "clock")]
 )
@@ -155,10 +154,7 @@ def _finish(move: Move, work: Work, tape: Tape, accepted: bool) -> None:
             moved |= x[0, i] != x[state.chosen, i]
             x[0, i] = x[state.chosen, i]
         slots[0, LP], slots[0, JACOBIAN] = slots[state.chosen, LP], slots[state.chosen, JACOBIAN]
-        stats[ROW_ACCEPTED] += 1
-    state.moves += moved
-    state.stay = 0 if moved else state.stay + 1
-    state.longest_stay = max(state.longest_stay, state.stay)
+    stats[ROW_ACCEPTED] += moved
     if move.target > 0.0:
         state.clock += 1.0
         gain = state.clock**-GAIN_DECAY

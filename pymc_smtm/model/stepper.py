@@ -1,22 +1,25 @@
 """One chain that ``pm.sample`` drives a draw at a time, while the model may change under it."""
 
-import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymc_smtm.chains import advice
-from pymc_smtm.chains.group import Pool
+from pymc_smtm.chains.group import Chains
+from pymc_smtm.checkpoint.state import State
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.model.density import ModelDensity
+from pymc_smtm.model.notices import Notice
 from pymc_smtm.results import statistics
+from pymc_smtm.results.conduct import Conduct, doubts
 from pymc_smtm.settings import Array, Settings
+from pymc_smtm.tuning.epoch import NEVER_MOVED
 
 
 class Stepper:
-    """A pool of one chain, and what its log density was last computed from."""
+    """One chain with its own tuning, and what its log density was last computed from."""
 
     def __init__(
         self, density: ModelDensity, settings: Settings, executor: Any, rng: np.random.Generator
@@ -31,9 +34,11 @@ class Stepper:
 
     def _begin(self, rng: np.random.Generator) -> None:
         shared = len(self._context) > 0
-        self._pool = Pool(self._settings, self._weigher, self.density.reach, [rng], shared)
+        self._chains = Chains(self._settings, self._weigher, self.density.reach, [rng], shared)
         #: The point that was last returned and its context, while the chain's density holds.
         self._seen = b""
+        #: The transitions since tuning, and the last of them that have not moved the chain.
+        self._transitions = self._stay = 0
 
     def renewed(self, rng: np.random.Generator) -> "Stepper":
         """Return one for a new chain. Steps that PyMC copied shallowly then share no state."""
@@ -43,51 +48,65 @@ class Stepper:
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        # The pool holds addresses of machine code, which mean nothing in another process.
-        pool = self._pool.state(), self._pool.chains[0].rng
-        return vars(self) | {"_pool": pool, "_evaluator": None, "_executor": None}
+        # The chain holds addresses of machine code, which mean nothing in another process.
+        chains = self.state(), self._chains.members[0].rng
+        return vars(self) | {"_chains": chains, "_evaluator": None, "_executor": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self.restore({**state["_pool"][0], "seen": state["_seen"]}, state["_pool"][1])
+        self.restore(*state["_chains"])
 
     def state(self) -> dict[str, Any]:
         """Return a snapshot for `restore`. The step keeps the random generator's."""
-        return self._pool.state() | {"seen": self._seen, "chains.rng": None}
+        record = replace(self._chains.state(), rngs=[]).to_record()
+        return record | {"seen": self._seen, "stays": [self._transitions, self._stay]}
 
-    def restore(self, state: dict[str, Any], rng: np.random.Generator) -> None:
+    def restore(self, record: dict[str, Any], rng: np.random.Generator) -> None:
         """Go back to a snapshot."""
         self._begin(rng)
-        self._pool.restore(state | {"chains.rng": [copy.deepcopy(rng.bit_generator.state)]})
-        self._seen = state["seen"]
+        self._chains.restore(replace(State.from_record(record), rngs=[rng.bit_generator.state]))
+        self._seen, (self._transitions, self._stay) = record["seen"], record["stays"]
 
     def draw(
         self, x: Array, others: Mapping[str, Any], tune: bool, rng: np.random.Generator
-    ) -> tuple[Array, dict[str, Any], list[str]]:
-        """Return the draw after `x`, its statistics, and any doubts about the chain."""
-        pool, evaluator, doubts = self._pool, self._current_evaluator(), []
-        pool.chains[0].rng = rng
+    ) -> tuple[Array, dict[str, Any], Notice | None]:
+        """Return the draw after `x`, its statistics, and anything that the run should hear of."""
+        chains, evaluator = self._chains, self._current_evaluator()
+        [chain], freezing = chains.members, not (tune or chains.frozen)
+        chain.rng = rng
         if len(self._context):
             self._context[:] = self.density.others.flatten(others)
         context, seen, self._seen = self._context.tobytes(), self._seen, b""
-        if not pool.started:
+        if not chains.started:
             self.density.reseed(rng)
         if x.tobytes() + context != seen:
             unmoved = seen.startswith(x.tobytes())
-            pool.start(evaluator, (pool.chains[0].x.copy() if unmoved else x)[None])
-        if not tune and not pool.frozen:
-            pool.freeze()
-            doubts = advice.after_tuning(pool)
-        if pool.frozen:
-            points, table = pool.draw(evaluator, 1)
-            doubts += advice.while_sampling(pool)
-        else:
-            points, table = pool.tune(evaluator)
+            chains.start(evaluator, (chain.x.copy() if unmoved else x)[None])
+        if freezing:
+            chains.freeze()
+        points, table = chains.draw(evaluator, 1) if chains.frozen else chains.tune(evaluator)
         x = points[0, 0]
         if self._single:  # The chain keeps all its digits; PyMC hands back the rounded point.
             x = self.density.own.flatten(self.density.own.split(x))
         self._seen = x.tobytes() + context
-        return x, statistics.of_row(table[0, 0], self._settings.sphere), doubts
+        stats = statistics.of_row(table[0, 0], self._settings.sphere)
+        return x, stats, self._notice(stats, freezing) if chains.frozen else None
+
+    def _notice(self, stats: dict[str, Any], first: bool) -> Notice | None:
+        """Check the chain after its `first` recorded draw, and whenever it has stayed for long."""
+        self._transitions += stats["n_transitions"]
+        self._stay = 0 if stats["acceptance_rate"] else self._stay + stats["n_transitions"]
+        if not first and self._stay < NEVER_MOVED:
+            return None
+        settings, (kernel, findings), region = self._settings, self._chains.outcome, None
+        # Beside other steps the sphere fits a conditional, which need not be another chain's.
+        if first and settings.fitted and findings.settled and not len(self._context):
+            [sphere] = kernel.spheres
+            # An angle's centres may be a whole turn apart in one mode, so it gets no spread.
+            spreads = np.isinf(sphere.reach) * sphere.scale.marginal() / settings.radius
+            region = sphere.loc, spreads
+        conduct = Conduct.of(findings, np.array([self._transitions]), np.array([self._stay]))
+        return Notice(doubts(conduct), region)
 
     def _current_evaluator(self) -> Evaluator:
         """Return the evaluator, made anew if ``pm.set_data`` has replaced any data."""

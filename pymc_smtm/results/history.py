@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pymc_smtm.results.conduct import Conduct, longest_stays
+from pymc_smtm.results.output import SPHERE, UNBOUNDED
 from pymc_smtm.settings import Array
+from pymc_smtm.tuning.findings import Found
 from pymc_smtm.tuning.moves import LEAP_TANGENT
 
 #: The statistic behind each field of a `History`. These names survive beside NUTS.
@@ -31,6 +33,8 @@ class History:
     target: Array
     step_size: Array
     settled: Array
+    found: Array
+    time: Array
     lp: Array
     #: These two are None in flat space.
     latitude: Array | None
@@ -41,12 +45,21 @@ class History:
         """The step size past which a proposal all but forgets where it came from."""
         return math.inf if self.latitude is None else LEAP_TANGENT / math.sqrt(self.dim)
 
-    def name(self, chosen: NDArray[np.bool_]) -> str:
-        """Name the chains for which `chosen` is true."""
-        labels = [str(label) for label, pick in zip(self.chains, chosen, strict=True) if pick]
-        if len(labels) == 1:
-            return f"chain {labels[0]}"
-        return "all chains" if chosen.all() else f"chains {', '.join(labels)}"
+    def conduct(self, idata: Any) -> Conduct:
+        """Sum up the sampling phase of `idata`."""
+        found = self.found[:, -1].astype(int)
+        if group_of(idata, "posterior").attrs.get("tuning_steps") == 0:
+            found |= Found.UNTUNED
+        return Conduct(
+            found=found,
+            settled=self.settled[:, -1] > 0,
+            time=self.time[:, -1],
+            target_accept=self.target[:, -1],
+            direction=getattr(getattr(idata, SPHERE, None), "attrs", {}).get(UNBOUNDED, ""),
+            transitions=self.transitions.sum(axis=1),
+            longest_stay=longest_stays(self.transitions, self.acceptance),
+            chains=self.chains,
+        )
 
 
 def read_steps(idata: Any) -> list[tuple[History | None, History | None]]:
@@ -74,6 +87,11 @@ def read_steps(idata: Any) -> list[tuple[History | None, History | None]]:
         if stats is None:
             return None
         own: dict[str, Any] = {key: _stack(stats, name)[step] for key, name in _STATISTICS.items()}
+        # Results of the first release lack these two. Automatic thinning is about the time.
+        own["found"], own["time"] = (
+            _stack(stats, name)[step] if name in stats else share * own["transitions"]
+            for name, share in (("smtm_findings", 0), ("smtm_autocorr_time", 1))
+        )
         own["dim"] = int(own["dim"][0, 0])
         for key, name in (("latitude", "latitude"), ("radius", "smtm_radius")):
             own[key] = _stack(stats, name)[spheres.index(step)] if step in spheres else None

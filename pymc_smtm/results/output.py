@@ -1,8 +1,6 @@
 """Turning draws into what the installed ArviZ reads."""
 
 import datetime
-import logging
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from importlib.metadata import version
@@ -11,61 +9,93 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.results import statistics
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.schema import OLD_ARVIZ, Schema
+from pymc_smtm.tuning.findings import Findings
 
-#: The group that holds a run's fitted sphere.
-SPHERE = "smtm_sphere"
-#: The usual limits for R-hat and the effective sample size (Vehtari et al. 2021).
-MAX_RHAT, MIN_ESS = 1.01, 400
+#: The group that holds a run's fitted sphere, and its attribute for `Findings.direction`.
+SPHERE, UNBOUNDED = "smtm_sphere", "unbounded_direction"
 
-_log = logging.getLogger("pymc_smtm")
 _VERSION = version("pymc-smtm")
 
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive draws of all chains: their variables, and their table of statistics."""
+    """Consecutive draws of all chains: their variables, and their table of statistics.
+
+    A checkpoint also keeps the unconstrained `points`, unless the values are those.
+    """
 
     tuning: bool
     values: Array
     table: Array
+    points: Array | None = None
+
+    @property
+    def draws(self) -> int:
+        """How many each chain has."""
+        return self.table.shape[1]
+
+    def __getitem__(self, draws: slice) -> "Block":
+        points = None if self.points is None else self.points[:, draws]
+        return Block(self.tuning, self.values[:, draws], self.table[:, draws], points)
+
+    @classmethod
+    def join(cls, blocks: Sequence["Block"]) -> "Block":
+        """Lay blocks of one phase end to end. It has points if they all have."""
+        points = [block.points for block in blocks if block.points is not None]
+        return cls(
+            blocks[0].tuning,
+            np.concatenate([block.values for block in blocks], axis=1),
+            np.concatenate([block.table for block in blocks], axis=1),
+            np.concatenate(points, axis=1) if len(points) == len(blocks) else None,
+        )
+
+
+def draws_of(blocks: Sequence[Block], tuning: bool, chains: int, schema: Schema) -> Block:
+    """Return all the draws of one phase, which may be none."""
+    values, table = (
+        np.empty((chains, 0, n)) for n in (schema.layout.size, len(statistics.COLUMNS))
+    )
+    return Block.join([Block(tuning, values, table), *(b for b in blocks if b.tuning == tuning)])
 
 
 def build(
     schema: Schema,
     blocks: Sequence[Block],
-    state: Mapping[str, Any],
+    kernel: Kernel,
+    findings: Findings,
     keep_tuning: bool,
     data: Mapping[str, Mapping[str, Any]] | None = None,
     seconds: float | None = None,
 ) -> Any:
     """Return a ``DataTree`` under ArviZ 1, and ``InferenceData`` before it.
 
-    `state` is a pool's snapshot, and `data` holds groups of arrays that have no chains.
+    `data` holds groups of arrays that have no chains.
     """
-    chains, groups = len(state["chains.x"]), {}
+    chains, groups = len(kernel.homes), {}
     for tuning, prefix in [(False, ""), (True, "warmup_")][: 1 + keep_tuning]:
-        own = [block for block in blocks if block.tuning == tuning]
-        if own or not tuning:
-            values = _joined([block.values for block in own], chains, schema.layout.size)
-            table = _joined([block.table for block in own], chains, len(statistics.COLUMNS))
-            stats, lead = statistics.of_table(table, sphere=True), ("chain", "draw")
-            groups[f"{prefix}posterior"] = schema.dataset(schema.layout.split(values), lead)
+        block = draws_of(blocks, tuning, chains, schema)
+        if block.draws or not tuning:
+            stats, lead = statistics.of_table(block.table, sphere=True), ("chain", "draw")
+            groups[f"{prefix}posterior"] = schema.dataset(schema.layout.split(block.values), lead)
             groups[f"{prefix}sample_stats"] = Schema(schema.layout).dataset(stats, lead)
     for group, arrays in (data or {}).items():
         if OLD_ARVIZ and group == "observed_data":  # There, a lone observation gets an axis.
             arrays = {name: np.atleast_1d(array) for name, array in arrays.items()}
         if arrays:
             groups[group] = schema.dataset(arrays)
-    groups[SPHERE] = _sphere(state)
+    groups[SPHERE] = _sphere(kernel)
+    if findings.direction:
+        groups[SPHERE].attrs[UNBOUNDED] = findings.direction
     attrs = {
         "created_at": datetime.datetime.now(datetime.UTC).isoformat(),
         "inference_library": "pymc_smtm",
         "inference_library_version": _VERSION,
-        "tuning_steps": sum(block.table.shape[1] for block in blocks if block.tuning),
+        "tuning_steps": sum(block.draws for block in blocks if block.tuning),
     } | ({} if seconds is None else {"sampling_time": seconds})
     for dataset in groups.values():
         dataset.attrs.update(attrs)
@@ -76,21 +106,17 @@ def build(
     return arviz.InferenceData(**groups)
 
 
-def _joined(parts: list[Array], chains: int, width: int) -> Array:
-    return np.concatenate([np.empty((chains, 0, width)), *parts], axis=1)
-
-
-def _sphere(state: Mapping[str, Any]) -> xr.Dataset:
-    rows = {"left": "rank", "right": "rank", "matrix": "row"}
+def _sphere(kernel: Kernel) -> xr.Dataset:
+    sphere, rows = kernel.spheres[0], {"left": "rank", "right": "rank", "matrix": "row"}
     variables: dict[str, Any] = {
-        "loc": ("value", state["loc"]),
-        "diag": ("value", state["scale.diag"]),
-        "tail": state["tail"],
-        "step_size": np.exp(state["tuner.log_step"]),
+        "loc": ("value", sphere.loc),
+        "diag": ("value", sphere.scale.diag),
+        "tail": sphere.tail,
+        "step_size": kernel.step_size,
     }
     for name, axis in rows.items():
-        if len(state[f"scale.{name}"]):
-            variables[name] = ((axis, "value"), state[f"scale.{name}"])
+        if len(part := getattr(sphere.scale, name)):
+            variables[name] = ((axis, "value"), part)
     return xr.Dataset(variables)
 
 
@@ -122,28 +148,3 @@ def fitted_sphere(result: Any) -> dict[str, Any]:
     scale = Scale(*(arrays.get(part.name, empty) for part in fields(Scale)))
     numbers = {name: float(arrays[name]) for name in ("tail", "step_size")}
     return {"loc": arrays["loc"], "scale": scale.factor(), **numbers}
-
-
-def log_convergence(result: Any) -> None:
-    """Log a warning, as ``pm.sample`` does, if R-hat or the effective sample size is poor."""
-    import arviz
-
-    if result["posterior"].sizes["draw"] < 4:
-        return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A constant has no R-hat, and that is no fault.
-        rhat, ess = (
-            np.concatenate([np.ravel(array) for array in measure(result).data_vars.values()])
-            for measure in (arviz.rhat, arviz.ess)
-        )
-    if (rhat > MAX_RHAT).any():
-        _log.warning(
-            "The largest R-hat is %.3f, above %s: the chains may not have converged. Raise draws, "
-            "and look at the traces.", np.nanmax(rhat), MAX_RHAT,
-        )  # fmt: skip
-    if (ess < MIN_ESS).any():
-        _log.warning(
-            "The smallest effective sample size is %.0f, below %d: raise draws.",
-            np.nanmin(ess),
-            MIN_ESS,
-        )

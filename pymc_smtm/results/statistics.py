@@ -1,23 +1,40 @@
 """The statistics of a draw: the columns of a table inside, and names outside."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.settings import Array
+from pymc_smtm.tuning.findings import Findings
 
 #: The kernel fills the first columns, in the order of ``transition.ROW_LP`` and its fellows.
 COLUMNS = (
     "lp", "latitude", "n_accepted", "n_evals", "n_nonfinite",
     "n_transitions", "step_size", "smtm_target_accept", "smtm_settled", "smtm_dim",
-    "smtm_radius", "smtm_tail",
+    "smtm_radius", "smtm_tail", "smtm_findings", "smtm_autocorr_time",
 )  # fmt: skip
 TRANSITIONS = COLUMNS.index("n_transitions")
 _ON_A_SPHERE = ("latitude", "smtm_radius", "smtm_tail")
 _NOT_REAL: dict[str, type] = {
     "n_evals": int, "n_nonfinite": int, "n_transitions": int, "smtm_dim": int, "smtm_settled": bool,
+    "smtm_findings": int,
 }  # fmt: skip
+
+
+def template(kernel: Kernel, findings: Findings, given_step: float | None) -> Array:
+    """Return a row with the columns that transitions leave alone."""
+    sphere, step = kernel.spheres[0], kernel.step_size
+    if given_step and math.isclose(step, given_step, rel_tol=1e-14):  # It went through a log.
+        step = given_step
+    row, dim = np.zeros(len(COLUMNS)), len(sphere.loc)
+    row[TRANSITIONS:] = (
+        kernel.thin, step, findings.target_accept, findings.settled, dim,
+        math.exp(sphere.scale.log_det / dim), sphere.tail, findings.found, findings.time,
+    )  # fmt: skip
+    return row
 
 
 def _named(columns: Iterable[Any], sphere: bool) -> dict[str, Any]:

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_smtm.kernel.scale import Scale
-from pymc_smtm.search.curvature import LogDensity, Site, newton, probe
+from pymc_smtm.search.curvature import Site, newton, probe
+from pymc_smtm.search.objective import Objective
 from pymc_smtm.settings import Array
 
 #: Bounds the work of one climb. A heavy tail gives up about an order of magnitude a step.
@@ -32,7 +33,7 @@ REFINEMENT = np.array([0.7, 0.85, 1.15, 1.4])
 MAX_LADDERS = 18
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Peak:
     """A Gaussian guess at one region of the density: its centre, and a root of its covariance.
 
@@ -54,14 +55,7 @@ class Peak:
         return self.lp + self.scale.log_det
 
 
-def climb(
-    logp: LogDensity,
-    start: Peak,
-    reach: Array,
-    rng: np.random.Generator,
-    allow_dense: bool,
-    known: Sequence[Peak] = (),
-) -> Peak:
+def climb(objective: Objective, start: Peak, known: Sequence[Peak] = ()) -> Peak:
     """Return the point of most mass on a path uphill from `start`, or a `known` peak it meets.
 
     Mass, not height: the density of a hierarchical model grows without bound down a funnel
@@ -75,12 +69,12 @@ def climb(
             if peak.summit and peak.holds(x) and lp < peak.lp + 1:
                 return peak
         wanted = max(1.0, DROP_OF_GAIN * min(gain, abs(lp)), DROP_OF_VALUE * abs(lp))
-        site = Site(logp, x, lp, 2.0 ** math.floor(math.log2(wanted)), reach)
+        site = Site(objective, x, lp, 2.0 ** math.floor(math.log2(wanted)), objective.reach)
         root = math.sqrt(site.drop)
         probed, rises = probe(site, scale.times(root))
         if not probed.sound:
             break
-        whitened, direction = newton(site, probed, rises, rng, allow_dense)
+        whitened, direction = newton(site, probed, rises, objective.rng, objective.allow_dense)
         if not whitened.sound:
             break
         scale = whitened.times(1 / root)
@@ -98,7 +92,7 @@ def climb(
             multiple, rise = _line_search(site, direction, min(1.0, stride / length))
             if rise > 0:
                 x = x + multiple * direction
-                lp, gain = float(logp(x[None])[0]), rise * site.drop
+                lp, gain = float(objective(x[None])[0]), rise * site.drop
                 stride = max(stride, LADDER[-1] * multiple * length)
         widening = whitened.log_det - probed.log_det
         whitening = widening > LARGE_WIDENING or len(whitened.left) > len(probed.left)

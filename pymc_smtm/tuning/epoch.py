@@ -1,9 +1,10 @@
 """The draws of one epoch, and what they say about mixing."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_smtm.settings import Array
 from pymc_smtm.tuning.mixing import autocorrelation_times
@@ -18,11 +19,15 @@ LOG_TIME_VARIANCE = 8.0
 #: In equilibrium the log density has a spread of about sqrt(d / 2). A change in its median of
 #: this many spreads, and this much more, means that a chain has not arrived.
 DRIFT_SPREADS, DRIFT_SLACK = 4.0, 5.0
+#: With this many effective draws of the slowest value in an epoch, what was tuned can be trusted.
+TRUSTED_ESS = 50.0
+#: A chain that accepts a quarter of its moves fails this many in a row once in 100,000 times.
+NEVER_MOVED = 40
 
 
 @dataclass(frozen=True)
 class Mixing:
-    """How the chains mixed.
+    """How the chains mixed. The defaults stand for draws that tell nothing.
 
     Attributes
     ----------
@@ -36,13 +41,22 @@ class Mixing:
         The variance of the log density.
     drifting : bool
         Whether a chain's log density was still rising, or far below another's.
+    stuck : bool
+        Whether no chain moved, though they had time to.
     """
 
-    time: float
-    ess: float
-    typical_ess: float
-    lp_variance: float
-    drifting: bool
+    time: float = 1.0
+    ess: float = 0.0
+    typical_ess: float = 0.0
+    lp_variance: float = 0.0
+    drifting: bool = False
+    stuck: bool = False
+
+    @classmethod
+    def worst(cls, mixings: list["Mixing"]) -> "Mixing":
+        """Sum up the mixing in separate modes."""
+        times, esses, typical, variances, drifting, stuck = zip(*map(astuple, mixings), strict=True)
+        return cls(max(times), min(esses), min(typical), max(variances), any(drifting), any(stuck))
 
 
 @dataclass
@@ -53,14 +67,14 @@ class Epoch:
     ----------
     made : int
         Each chain's transitions so far.
-    parts : list of ndarray
+    parts : tuple of ndarray
         Thinned draws of shape (chains, rows, d + 1), with the log density last.
     jumps : ndarray
         Beside other steps, each value's squared deviations and squared jumps within draws.
     """
 
     made: int = 0
-    parts: list[Array] = field(default_factory=list)
+    parts: tuple[Array, ...] = ()
     jumps: Array = field(default_factory=lambda: np.zeros(0))
 
     def add(self, draws: Array, length: int, shared: bool) -> None:
@@ -68,7 +82,7 @@ class Epoch:
         chains, count, width = draws.shape
         rows = max(min(MAX_ROWS, MAX_NUMBERS // width) // chains, 2 * MIN_ROWS)
         stride = math.ceil(length / rows)
-        self.parts = [*self.parts, draws[:, -self.made % stride :: stride].copy()]
+        self.parts = (*self.parts, draws[:, -self.made % stride :: stride].copy())
         self.made += count
         if shared:
             x = draws[..., :-1]
@@ -79,12 +93,14 @@ class Epoch:
         """Return the thinned draws."""
         return np.concatenate(self.parts, axis=1)
 
-    def mixing(self) -> Mixing | None:
-        """Measure the draws; None if they are too few, or no chain moved."""
-        window = self.window()
+    def mixing(self, chosen: NDArray[np.bool_]) -> Mixing:
+        """Measure the draws of the `chosen` chains."""
+        window = self.window()[chosen]
         chains, rows, width = window.shape
-        if rows < MIN_ROWS or (window[:, :, :-1] == window[:, :1, :-1]).all():
-            return None
+        if rows < MIN_ROWS:
+            return Mixing()
+        if (window[:, :, :-1] == window[:, :1, :-1]).all():
+            return Mixing(stuck=chains * self.made >= NEVER_MOVED)
         times, lps = autocorrelation_times(window) * (self.made / rows), window[..., -1]
         transitions, typical = chains * self.made, float(np.sort(times[0, :-1])[(width - 1) // 2])
         # A flat density never changes, which is no sign of slow mixing.
@@ -99,7 +115,6 @@ class Epoch:
             time, slowest = min(time, own), min(slowest, own)
         early, late = (np.sort(half)[:, half.shape[1] // 2] for half in np.array_split(lps, 2, 1))
         margin = DRIFT_SPREADS * math.sqrt((width - 1) / 2) + DRIFT_SLACK
-        drifting = bool(max(np.ptp(late) / 2, (late - early).max()) > margin)
-        return Mixing(
-            time, transitions / slowest, transitions / typical, float(lps.var()), drifting
-        )
+        ess, moving = transitions / slowest, max(np.ptp(late) / 2, (late - early).max()) > margin
+        drifting = bool(moving and ess < TRUSTED_ESS)
+        return Mixing(time, ess, transitions / typical, float(lps.var()), drifting)

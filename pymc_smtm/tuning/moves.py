@@ -29,12 +29,14 @@ def _optimum(settings: Settings, tries: int) -> theory.OptimalScaling:
     return theory.optimal_scaling(tries, "local" if settings.weight == "local" else "global")
 
 
-def target_accept(settings: Settings, tries: int, rough: bool) -> float:
-    """Return the acceptance rate to steer to."""
-    if settings.target_accept:
-        return settings.target_accept
-    best = float(_optimum(settings, tries).acceptance)
-    return best + ROUGH_SHARE * (SHORT_ACCEPTANCE - best) if rough else best
+def best_acceptance(settings: Settings, tries: int) -> float:
+    """Return the acceptance rate of the scaling limit's best step."""
+    return float(_optimum(settings, tries).acceptance)
+
+
+def rough_acceptance(best: float) -> float:
+    """Return the acceptance rate to steer to on a rough density."""
+    return best + ROUGH_SHARE * (SHORT_ACCEPTANCE - best)
 
 
 def _gain_over_tuning(settings: Settings) -> tuple[float, float]:
@@ -43,14 +45,15 @@ def _gain_over_tuning(settings: Settings) -> tuple[float, float]:
     return sampling.ell / tuning.ell, sampling.esjd / tuning.esjd
 
 
-def _log_max_step(settings: Settings) -> float:
+def log_max_step(settings: Settings) -> float:
+    """Return the ceiling of a steered log step size."""
     return math.log(MAX_TANGENT / math.sqrt(settings.dim)) if settings.sphere else FLAT_LOG_MAX_STEP
 
 
 def _log_walk_step(settings: Settings, tries: int) -> float:
     """Return the log of the best random-walk step for a standard normal target."""
     root = settings.dim if settings.sphere else math.sqrt(settings.dim)
-    return min(math.log(_optimum(settings, tries).ell / root), _log_max_step(settings))
+    return min(math.log(_optimum(settings, tries).ell / root), log_max_step(settings))
 
 
 def log_first_step(settings: Settings) -> float:
@@ -65,9 +68,7 @@ def log_first_step(settings: Settings) -> float:
 def log_fitted_step(settings: Settings) -> float:
     """Return the log step size that suits a geometry that fits."""
     return (
-        _log_max_step(settings)
-        if settings.sphere
-        else _log_walk_step(settings, settings.tune_tries)
+        log_max_step(settings) if settings.sphere else _log_walk_step(settings, settings.tune_tries)
     )
 
 
@@ -85,16 +86,13 @@ def time_after_tuning(settings: Settings, time: float) -> float:
     return 1 + (time - 1) / min(gain, gain**GAIN_EXPONENT)
 
 
-def make_move(settings: Settings, weight_code: int, tries: int, rough: bool, steer: bool) -> Move:
-    """Return the transition with `tries` tries, which adapts its step size if `steer`."""
-    move, root = Move(tries, weight_code), math.sqrt(settings.dim)
-    if settings.fitted:
-        move = move._replace(
-            short_share=ROUGH_SHARE if rough else SMOOTH_SHARE,
-            short_range=math.log(SHORTENING * root),
-            leap_from=LEAP_TANGENT / root if settings.sphere else math.inf,
-        )
-    if steer and settings.adapt != "none":
-        target = target_accept(settings, tries, rough)
-        move = move._replace(target=target, log_max_step=_log_max_step(settings))
-    return move
+def fitted_move(settings: Settings, tries: int, weight: int, rough: bool) -> Move:
+    """Return the paper's transition with short steps, and on a sphere with leaps."""
+    root = math.sqrt(settings.dim)
+    return Move(
+        tries,
+        weight,
+        short_share=ROUGH_SHARE if rough else SMOOTH_SHARE,
+        short_range=math.log(SHORTENING * root),
+        leap_from=LEAP_TANGENT / root if settings.sphere else math.inf,
+    )

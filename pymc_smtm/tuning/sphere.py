@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_smtm.kernel.geometry import Geometry, log_plane_square, log_span
-from pymc_smtm.kernel.scale import MAX_RANK, Scale
+from pymc_smtm.kernel.scale import MAX_RANK
 from pymc_smtm.settings import Array
 from pymc_smtm.tuning.mixing import QUANTILE_ROWS
 
@@ -78,26 +78,6 @@ def refit(
     change += share**2 * shift + dim / 2 * (math.log(radius2) / tail) ** 2
     change += math.log(tail / geometry.tail) ** 2
     return replace(geometry, loc=loc, scale=scale.times(math.sqrt(radius2)), tail=tail), change
-
-
-def add_moments(moments: Array, x: Array) -> Array:
-    """Add rows to a count, a sum of squared distances from the mean, and the mean."""
-    mean = x.mean(axis=0)
-    count, square = float(len(x)), float(((x - mean) ** 2).sum())
-    if moments.size:
-        gap, total = mean - moments[2:], count + moments[0]
-        square += moments[1] + gap @ gap * count * moments[0] / total
-        mean, count = moments[2:] + gap * count / total, total
-    return np.concatenate([[count, square], mean])
-
-
-def paper_sphere(geometry: Geometry, moments: Array) -> Geometry:
-    """Centre the sphere on the mean of all draws, with their root mean square as its radius."""
-    count, square, mean = moments[0], moments[1], moments[2:]
-    if not 0 < square < math.inf:
-        return geometry
-    radius = math.sqrt(square / (count - 1))
-    return replace(geometry, loc=mean, scale=Scale.of(np.full(len(mean), radius)))
 
 
 def _squares(w: Array) -> Array:

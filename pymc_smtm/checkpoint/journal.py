@@ -1,0 +1,75 @@
+"""The calls made since the last state, which a resumed run does not pay for again."""
+
+import hashlib
+import math
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_smtm.settings import Array
+
+#: The hash of a point, and the log density that a call gave there.
+Entry = tuple[int, float]
+
+
+class Journal:
+    """Calls by point and occurrence: a random density's n-th call at a point gets its n-th value.
+
+    Attributes
+    ----------
+    entries : list
+        All calls since the last state, in order.
+    witness : list or None
+        One point of finite density among them and its value, by which a model is recognised.
+    """
+
+    def __init__(self, inherited: Sequence[Entry] = (), witness: Any = None) -> None:
+        self.entries, self.witness = list(inherited), witness
+        self._unclaimed: dict[int, deque[float]] = defaultdict(deque)
+        for key, value in inherited:
+            self._unclaimed[key].append(value)
+        self._replayed = False
+
+    @classmethod
+    def from_records(cls, records: list[dict[str, Any]]) -> "Journal":
+        """Return the journal that a file holds."""
+        entries = [
+            entry
+            for record in records
+            for entry in zip(record["keys"].tolist(), record["values"].tolist(), strict=True)
+        ]
+        return cls(entries, records[-1]["witness"] if records else None)
+
+    def to_record(self, entries: list[Entry]) -> dict[str, Any]:
+        """Return a record of some of the entries."""
+        keys, values = zip(*entries, strict=True)
+        arrays = {"keys": np.array(keys, np.uint64), "values": np.array(values)}
+        return arrays | {"blobs": {}, "witness": self.witness}
+
+    def recall(self, x: Array) -> float | None:
+        """Return the next value at `x` that an earlier process found, if there is one."""
+        if not self._unclaimed or not (values := self._unclaimed.get(_key(x))):
+            return None
+        self._replayed = True
+        return values.popleft()
+
+    def note(self, x: Array, value: float) -> None:
+        """Remember a call."""
+        self.entries.append((_key(x), value))
+        if math.isfinite(value):
+            self.witness = [x.copy(), value]
+
+    def successor(self) -> "Journal":
+        """Return the journal of the next state.
+
+        A resumed run may take shorter steps than the broken one, so it keeps what it has yet to
+        replay, for as long as it is replaying.
+        """
+        left = self._unclaimed.items() if self._replayed else ()
+        return Journal([(key, value) for key, values in left for value in values])
+
+
+def _key(x: Array) -> int:
+    return int.from_bytes(hashlib.blake2b(x.tobytes(), digest_size=8).digest())

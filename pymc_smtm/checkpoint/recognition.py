@@ -1,0 +1,100 @@
+"""Whether a checkpoint comes from this call: the same options, model and data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_smtm.checkpoint import store
+from pymc_smtm.checkpoint.reader import Stored
+from pymc_smtm.kernel.transition import ROW_LP
+from pymc_smtm.settings import Array
+from pymc_smtm.targets.protocol import LogDensity, Target
+from pymc_smtm.tuning.findings import Found
+
+#: The density must agree this closely with its stored value, which allows for another processor.
+SAME_DENSITY = 1e-9
+#: The same for the recorded variables, which may be single precision.
+SAME_VARIABLES = 1e-5
+#: The density is checked at this many stored points at most: first the extremes, which a tighter
+#: bound cuts off, and then points from all over the run.
+EXTREMES, ORDINARY = 32, 8
+#: The extremes are chosen among this many at each end of each coordinate.
+TAIL = 16
+
+
+def difference(
+    stored: Stored, options: dict[str, Any], target: Target, logp: LogDensity
+) -> str | None:
+    """Say how the run that wrote `stored` differs from this one, if it does."""
+    layouts = stored.schema.layout, target.schema.layout
+    then, now = (
+        {"variables": [f"{name}{list(shape)}" for name, _, shape, _ in layout.parts]} | given
+        for layout, given in zip(
+            layouts, (stored.header["options"], store.decode(store.encode(options))), strict=True
+        )
+    )
+    for name in now | then:
+        old, new = (given.get(name, "the default") for given in (then, now))
+        if not np.array_equal(old, new):
+            return f"other settings or another model: {name} was {old}, and is {new}"
+    if stored.state.findings.found & Found.RANDOM:
+        return None  # A random density cannot be recognised by its values.
+
+    x, lps = _witnesses(stored, target.expand)
+    found = logp(x)
+    changed = ~np.isclose(found, lps, rtol=SAME_DENSITY, atol=SAME_DENSITY)
+    if changed.any() and np.array_equal(logp(x[changed]), found[changed]):
+        k = int(changed.argmax())
+        return (
+            f"another model or other data: a log density of {lps[k]} is now {found[k]}, "
+            f"at {target.density.describe(x[k])}"
+        )
+    if stored.blocks:
+        block = stored.blocks[-1]
+        x = stored.state.x[:1] if block.points is None else block.points[:1, -1]
+        if stored.state.lp[0] == block.table[0, -1, ROW_LP] or block.points is not None:
+            values = target.expand(x)
+            same = np.allclose(values, block.values[:1, -1], rtol=SAME_VARIABLES, equal_nan=True)
+            if not same and np.array_equal(values, target.expand(x), equal_nan=True):
+                return "another model or other data: a deterministic has another value now"
+    return None
+
+
+def _witnesses(stored: Stored, expand: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Return a few dozen stored points, and their log densities."""
+    state, dim = stored.state, stored.state.x.shape[1]
+    parts = [(state.x, state.lp)] if state.started else []
+    parts += [(w[0], w[1]) for part in stored.journal[-1:] if (w := part["witness"])]
+    if bare := [block for block in stored.blocks if block.points is None]:
+        # Such draws are their own points, unless format 1 stored them for a transformed model.
+        first = bare[0].values[0, :1]
+        if first.size == dim and np.array_equal(expand(first), first):
+            parts += [(block.values, block.table[..., ROW_LP]) for block in bare]
+    parts += [(b.points, b.table[..., ROW_LP]) for b in stored.blocks if b.points is not None]
+    if not parts:
+        return np.empty((0, dim)), np.empty(0)
+    x = np.concatenate([np.reshape(points, (-1, dim)) for points, _ in parts])
+    lps = np.concatenate([np.ravel(values) for _, values in parts])
+    spread = np.linspace(0, len(x) - 1, ORDINARY).astype(int)
+    # A bound may be oblique, so any room that the coordinates leave goes to other directions.
+    oblique = np.random.default_rng(0).standard_normal((dim, max(EXTREMES // 2 - dim - 1, 0)))
+    across = (x - x[-1]) / np.maximum(np.ptp(x, axis=0), 1e-300) @ oblique
+    chosen = np.union1d(_extremes(np.column_stack([x, lps, across])), spread)
+    chosen = chosen[np.unique(x[chosen], axis=0, return_index=True)[1]]
+    return x[chosen], lps[chosen]
+
+
+def _extremes(rows: Array) -> list[int]:
+    """Return rows that come as near as a few can to both ends of every column.
+
+    With few columns they are the very extremes. With many, a row stands for several.
+    """
+    order = np.argsort(rows, axis=0)
+    ends = np.hstack([order[:TAIL], order[::-1][:TAIL]])
+    worth = 1 / np.arange(1.0, len(ends) + 1)[:, None] * np.ones(ends.shape)
+    chosen: list[int] = []
+    while len(chosen) < EXTREMES and worth.any():
+        chosen.append(int(np.bincount(ends.ravel(), worth.ravel()).argmax()))
+        worth = np.maximum(worth - (worth * (ends == chosen[-1])).max(axis=0), 0)
+    return chosen

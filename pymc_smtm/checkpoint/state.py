@@ -1,0 +1,117 @@
+"""Chains between two draws, and how format 2 writes that down.
+
+The names here are the file's, so each is spelt out: a field that a class gains changes no format.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.kernel import Kernel
+from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.kernel.transition import Move
+from pymc_smtm.kernel.weights import GLOBAL
+from pymc_smtm.settings import Array
+from pymc_smtm.tuning.findings import Findings
+from pymc_smtm.tuning.snapshot import TAG
+
+_SCALE = ("diag", "left", "right", "matrix")
+_MOVE = ("tries", "short_share", "short_range", "leap_from")
+_FINDINGS = ("found", "settled", "time", "target_accept", "direction")
+_CHAINS = ("x", "lp", "z", "jacobian", "rngs", "unreported")
+
+
+@dataclass(frozen=True)
+class State:
+    """All that later draws depend on. Arrays have a row for each chain.
+
+    Attributes
+    ----------
+    kernel, findings
+        What tuning came to, or has come to so far. A file cannot hold the move's weight.
+    frozen, started : bool
+        Whether tuning has ended, and whether the chains have been put on their starts.
+    x, lp : ndarray
+        The points and their log densities.
+    z, jacobian : ndarray
+        The points on their spheres, since lifting `x` again would round otherwise. The log
+        Jacobian is NaN for a chain that is yet to be lifted.
+    rngs : list
+        The states of the random generators.
+    unreported : ndarray
+        Evaluations, and those not finite, that the next draw is to report.
+    snapshot : dict or None
+        Until tuning ends, the tuner's private state, if this release can read it.
+    """
+
+    kernel: Kernel
+    findings: Findings
+    frozen: bool
+    started: bool
+    x: Array
+    lp: Array
+    z: Array
+    jacobian: Array
+    rngs: list[Any]
+    unreported: Array
+    snapshot: dict[str, Any] | None
+
+    @property
+    def exact(self) -> bool:
+        """Whether chains that go on from here make the draws of an unbroken run."""
+        return self.frozen or self.snapshot is not None
+
+    def to_record(self) -> dict[str, Any]:
+        """Return it as numbers, strings, arrays, and lists and dicts of them."""
+        return {
+            "kernel": _kernel_record(self.kernel),
+            "findings": _pick(self.findings, _FINDINGS),
+            "frozen": self.frozen,
+            "started": self.started,
+            "chains": _pick(self, _CHAINS) | {"blobs": {}},
+            "snapshot": self.snapshot,
+        }
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "State":
+        """Undo `to_record`. A snapshot with another tag is left out."""
+        snapshot = record["snapshot"]
+        return cls(
+            kernel=_kernel(record["kernel"]),
+            findings=Findings(**_take(record["findings"], _FINDINGS)),
+            frozen=record["frozen"],
+            started=record["started"],
+            snapshot=snapshot if snapshot and snapshot["tag"] == TAG else None,
+            **_take(record["chains"], _CHAINS),
+        )
+
+
+def _pick(value: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(value, name) for name in names}
+
+
+def _take(record: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: record[name] for name in names}
+
+
+def _kernel_record(kernel: Kernel) -> dict[str, Any]:
+    spheres = [
+        _pick(sphere, ("sphere", "loc", "tail", "reach"))
+        | {"scale": _pick(sphere.scale, _SCALE), "warp": None}
+        for sphere in kernel.spheres
+    ]
+    return _pick(kernel, ("weights", "log_step", "thin")) | {
+        "spheres": spheres,
+        "homes": list(kernel.homes),
+        "move": _pick(kernel.move, _MOVE),
+    }
+
+
+def _kernel(record: dict[str, Any]) -> Kernel:
+    spheres = tuple(
+        Geometry(s["sphere"], s["loc"], Scale(**_take(s["scale"], _SCALE)), s["tail"], s["reach"])
+        for s in record["spheres"]
+    )
+    move = Move(weight=GLOBAL, **_take(record["move"], _MOVE))
+    homes = tuple(record["homes"])
+    return Kernel(spheres, record["weights"], homes, move, record["log_step"], record["thin"])

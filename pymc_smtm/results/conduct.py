@@ -1,0 +1,202 @@
+"""Checks of how tuning went and how the chains moved. The warnings and the report read them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_smtm.results.findings import Finding
+from pymc_smtm.settings import Array
+from pymc_smtm.tuning.epoch import NEVER_MOVED
+from pymc_smtm.tuning.findings import Findings, Found
+from pymc_smtm.tuning.strategy import MAX_THIN
+
+#: A chain that has not moved in this many autocorrelation times is stuck.
+STUCK_TIMES = 4
+#: A stay is long from this many autocorrelation times, and at least this many transitions.
+LONG_STAY_TIMES, LONG_STAY = 25, 250
+#: Two chains are in separate regions if their centres are this many of both their spreads apart.
+APART = 3.0
+
+_RESHAPE = "reparameterise the model (a non-centred form removes a funnel)"
+_STUCK = Finding(
+    "stay",
+    True,
+    "A chain has not moved at all: every proposal was rejected{where}.",
+    "Raise tune, use adapt='auto', weight='local' or a smaller step_size, and check that the "
+    "density is finite around the start.",
+)
+_LONG_STAY = Finding(
+    "stay",
+    True,
+    "A chain stayed on one point far longer than tuning predicted: up to {stay:,.0f} transitions "
+    "on one point{where}. So part of the posterior is sampled badly.",
+    f"Raise tune and thin, or {_RESHAPE}.",
+)
+_UNSETTLED = Finding(
+    "tuning",
+    True,
+    "Tuning ended before it had settled{where}, so the draws may be wrong.",
+    f"Raise tune and use adapt='auto'. If that does not help, {_RESHAPE}.",
+)
+MODES = Finding(
+    "modes",
+    True,
+    "Tuning found separate regions that each hold mass: the posterior has more than one mode, and "
+    "the draws may miss one or weigh them wrongly.",
+    "Run each mode from its own start, add a constraint that leaves one, or use a tempering "
+    "sampler such as SMC.",
+)
+_FOUND = {
+    Found.IMPROPER: Finding(
+        "improper",
+        True,
+        "The posterior has no bound along {direction}: the density does not fall that way for as "
+        "far as floating point can follow it. So it is improper, and the draws mean nothing.",
+        "Give those values a proper prior, or remove one that the data cannot tell from the rest.",
+    ),
+    Found.UNFITTED: Finding(
+        "tuning",
+        True,
+        "There was no tuning, so the sampler is not fitted to the posterior.",
+        "Raise tune, or pass loc and scale, or choose adapt='none'.",
+    ),
+    Found.UNTUNED: Finding(
+        "tuning",
+        False,
+        "There was no tuning.",
+        "Unless you passed a loc and a scale that fit the posterior, raise tune.",
+    ),
+    Found.THINNING: Finding(
+        "thinning",
+        True,
+        f"Thinning hit its cap of {MAX_THIN} transitions a draw, so the draws are correlated and "
+        "may miss part of the posterior.",
+        f"Raise draws, set a larger thin, or {_RESHAPE}.",
+    ),
+    Found.FUNNEL: Finding(
+        "funnel",
+        True,
+        "The posterior is far narrower in some places than in others, as in a funnel. Chains reach "
+        "such places rarely, and the draws may miss them.",
+        f"Raise draws, or {_RESHAPE}.",
+    ),
+    Found.MODES: MODES,
+    Found.MOVED: Finding(
+        "modes",
+        False,
+        "Tuning moved a chain from a separate, minor mode to a better one.",
+        "If that mode may matter, run chains from its start alone with adapt='step_size' and "
+        "compare.",
+    ),
+    Found.RANDOM: Finding(
+        "random",
+        False,
+        "The log density is random. The draws are from the posterior whose density is its "
+        "exponential's mean, and noise makes chains stick.",
+        "If they stick for long, average more simulations, until the log density's standard "
+        "deviation is about 1.",
+    ),
+}
+#: A finding is left out beside those that say more.
+_SUPERSEDED = {
+    Found.UNTUNED: Found.UNFITTED,
+    Found.FUNNEL: Found.THINNING | Found.STUCK,
+    Found.MOVED: Found.MODES,
+}
+
+
+@dataclass(frozen=True)
+class Conduct:
+    """How one step method fared. Arrays have an entry for each chain.
+
+    Attributes
+    ----------
+    found, settled, time, target_accept, direction
+        As in `Findings`.
+    transitions, longest_stay : ndarray
+        The transitions since tuning, and the most in consecutive draws that did not move.
+    chains : sequence
+        The chains' labels; empty for a chain that does not know its own.
+    """
+
+    found: NDArray[np.int64]
+    settled: NDArray[np.bool_]
+    time: Array
+    target_accept: Array
+    direction: str
+    transitions: Array
+    longest_stay: Array
+    chains: Sequence[Any]
+
+    @classmethod
+    def of(
+        cls, findings: Findings, transitions: Array, longest_stay: Array, chains: Sequence[Any] = ()
+    ) -> "Conduct":
+        """Describe chains that shared their tuning."""
+        shared = findings.found, findings.settled, findings.time, findings.target_accept
+        found, settled, time, target = (np.full(len(transitions), value) for value in shared)
+        return cls(
+            found, settled, time, target, findings.direction, transitions, longest_stay, chains
+        )
+
+
+def longest_stays(transitions: Array, accepted: Array) -> Array:
+    """Return each chain's most transitions in consecutive draws that accepted nothing."""
+    elapsed = transitions.cumsum(axis=1)
+    last_move = np.maximum.accumulate(np.where(accepted > 0, elapsed, 0), axis=1)
+    return np.asarray((elapsed - last_move).max(axis=1, initial=0))
+
+
+def name_chains(labels: Sequence[Any], chosen: NDArray[np.bool_]) -> str:
+    """Name the chains for which `chosen` is true."""
+    picked = [str(label) for label, pick in zip(labels, chosen, strict=True) if pick]
+    if len(picked) == 1:
+        return f"chain {picked[0]}"
+    return "all chains" if chosen.all() else f"chains {', '.join(picked)}"
+
+
+def check_conduct(run: Conduct) -> Iterator[Finding]:
+    """Yield what tuning found, and what the chains' stays show."""
+
+    def filled(finding: Finding, chosen: NDArray[np.bool_]) -> Finding:
+        message = finding.message.format(
+            where=f" in {name_chains(run.chains, chosen)}" if len(run.chains) else "",
+            stay=run.longest_stay[chosen].max(initial=0),
+            direction=run.direction or "a direction that the run's warning names",
+        )
+        return replace(finding, message=message)
+
+    found = int(np.bitwise_or.reduce(run.found))
+    if found & Found.IMPROPER:  # All else follows from that.
+        yield filled(_FOUND[Found.IMPROPER], run.settled)
+        return
+    patience = np.maximum(NEVER_MOVED, STUCK_TIMES * run.time)
+    stuck = (run.longest_stay == run.transitions) & (run.transitions >= patience)
+    stuck |= run.found & Found.STUCK > 0
+    usual = np.maximum(run.time, 1 / run.target_accept)
+    if stuck.any():
+        yield filled(_STUCK, stuck)
+    elif (long := run.longest_stay > np.maximum(LONG_STAY, LONG_STAY_TIMES * usual)).any():
+        yield filled(_LONG_STAY, long)
+    if (unsettled := ~run.settled & (run.found & (Found.UNTUNED | Found.STUCK) == 0)).any():
+        yield filled(_UNSETTLED, unsettled)
+    for bit, finding in _FOUND.items():
+        if found & bit and not found & _SUPERSEDED.get(bit, 0):
+            yield finding
+
+
+def doubts(run: Conduct) -> list[Finding]:
+    """Return the findings that call for a warning: the problems, and any word of other modes."""
+    return [found for found in check_conduct(run) if found.serious or found.topic == "modes"]
+
+
+def apart(centres: Array, spreads: Array) -> bool:
+    """Tell whether chains lie in separate regions, from rows of their centres and deviations.
+
+    Chains that tune alone can each find one mode, and know of no other.
+    """
+    margins = np.where(spreads > 0, APART * spreads, np.inf)
+    return bool(((centres - margins).max(axis=0) > (centres + margins).min(axis=0)).any())

@@ -1,0 +1,74 @@
+"""R-hat and the effective sample size. The drivers' log and the report both read them."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_smtm.results.findings import Finding
+
+#: The usual limits for R-hat and the effective sample size (Vehtari et al. 2021).
+MAX_RHAT, MIN_ESS = 1.01, 400
+#: ArviZ needs this many draws in each chain.
+MIN_DRAWS = 4
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The smallest bulk effective sample size and the largest R-hat, and their variables.
+
+    Either is NaN where the run is too short for it.
+    """
+
+    ess: float
+    ess_of: str
+    rhat: float
+    rhat_of: str
+
+    @classmethod
+    def of(cls, posterior: Any) -> "Convergence":
+        """Measure a dataset with chains and draws."""
+        import arviz
+
+        return cls(*_worst(posterior, arviz.ess, min, 1), *_worst(posterior, arviz.rhat, max, 2))
+
+    def check(self) -> Iterator[Finding]:
+        """Yield a finding for each that is past its limit."""
+        if self.rhat > MAX_RHAT:
+            yield Finding(
+                "rhat",
+                True,
+                f"The largest R-hat is {self.rhat:.3f} for {self.rhat_of}, above {MAX_RHAT}: the "
+                "chains disagree.",
+                "Raise draws. If it stays high, look in the traces for separate modes.",
+            )
+        if math.isnan(self.ess):
+            message = "The effective sample size cannot be measured."
+            yield Finding("ess", True, message, "Raise draws.")
+        elif self.ess < MIN_ESS:
+            yield Finding(
+                "ess",
+                True,
+                f"The smallest effective sample size is {self.ess:.0f} for {self.ess_of}, below "
+                f"{MIN_ESS}.",
+                "Raise draws or thin.",
+            )
+
+
+def _worst(posterior: Any, measure: Any, choose: Any, least_chains: int) -> tuple[float, str]:
+    if posterior.sizes["draw"] < MIN_DRAWS or posterior.sizes["chain"] < least_chains:
+        return math.nan, ""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A constant has no R-hat, and that is no fault.
+        measured = measure(posterior.astype(float))
+    found = [
+        (value, str(name))
+        for name, array in measured.data_vars.items()
+        for value in np.ravel(array).tolist()
+        if not math.isnan(value)
+    ]
+    value, name = choose(found, default=(math.nan, ""))
+    return value, name

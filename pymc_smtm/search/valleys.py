@@ -1,0 +1,39 @@
+"""Whether two points lie in one mode: whether a way without a valley joins them."""
+
+import math
+
+import numpy as np
+
+from pymc_smtm.kernel.geometry import wrap
+from pymc_smtm.search.climb import Peak, climb
+from pymc_smtm.search.objective import Objective
+
+#: A dip in log density this deep separates two regions.
+VALLEY = 3.0
+#: Where the way between two points is inspected.
+WAYPOINTS = (np.arange(16) + 0.5)[:, None] / 16
+#: How often that way may be halved and bent. Each time makes a ridge's curve a quarter as deep.
+MAX_BENDS = 3
+
+
+def joined(objective: Objective, start: Peak, end: Peak, bends: int) -> bool:
+    """Tell whether a way without a valley leads from `start` to `end`.
+
+    The way may bend: its lowest point climbs, and then each half is tried with a bend less.
+    """
+    near = wrap(start.x, end.x, objective.reach)
+    if end.holds(near):
+        return True
+    way = near + WAYPOINTS * (end.x - near)
+    heights = np.array([start.lp, *objective(way), end.lp])
+    ahead = np.maximum.accumulate(heights[::-1])[::-1]
+    depths = (np.minimum(np.maximum.accumulate(heights), ahead) - heights)[1:-1]
+    k = int(depths.argmax())
+    if depths[k] < VALLEY or not bends or depths[k] == math.inf:
+        return bool(depths[k] < VALLEY)
+    middle = climb(objective, Peak(way[k], float(heights[k + 1]), end.scale))
+    return (
+        middle.lp > min(start.lp, end.lp) - VALLEY
+        and joined(objective, start, middle, bends - 1)
+        and joined(objective, middle, end, bends - 1)
+    )

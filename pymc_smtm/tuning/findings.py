@@ -1,0 +1,52 @@
+"""What tuning learns about a run, besides its kernel."""
+
+from dataclasses import dataclass
+from enum import IntFlag
+
+
+class Found(IntFlag):
+    """The bits of the statistic ``smtm_findings``. Results store them, so none may change."""
+
+    #: There was no tuning; and the sampler needed some, for it was given no scale.
+    UNTUNED = 1
+    UNFITTED = 2
+    #: No chain moved in the last epoch.
+    STUCK = 4
+    #: The autocorrelation time is above the most that a draw is thinned by.
+    THINNING = 8
+    #: The log density varies too widely, and the chains mix too slowly, for a heavy tail.
+    FUNNEL = 16
+    #: More than one peak holds mass.
+    MODES = 32
+    #: A chain was taken from a peak of negligible mass.
+    MOVED = 64
+    #: The density does not fall along some direction.
+    IMPROPER = 128
+    #: The density gives different values at the same point.
+    RANDOM = 256
+
+
+@dataclass(frozen=True)
+class Findings:
+    """How far to trust a kernel.
+
+    Attributes
+    ----------
+    found : int
+        Bits of `Found`.
+    settled : bool
+        While tuning, whether it can end. Afterwards, whether it rested on enough draws from the
+        bulk.
+    time : float
+        The autocorrelation time that tuning measured, in transitions.
+    target_accept : float
+        The acceptance rate that suits the kernel.
+    direction : str
+        With `Found.IMPROPER`, the direction that has no bound, in the user's names.
+    """
+
+    found: int
+    settled: bool
+    time: float
+    target_accept: float
+    direction: str = ""

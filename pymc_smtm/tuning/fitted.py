@@ -1,0 +1,164 @@
+"""Fitting the whole sphere (``adapt="auto"``, ``"dense"`` and ``"diag"``).
+
+A search first finds the bulk and a Gaussian guess at it. After each epoch the spheres are refitted
+to its draws, until that has settled.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.kernel.transition import Move
+from pymc_smtm.search.climb import Peak
+from pymc_smtm.search.objective import Objective
+from pymc_smtm.search.survey import Search, Survey
+from pymc_smtm.settings import Settings
+from pymc_smtm.tuning import moves
+from pymc_smtm.tuning.epoch import Epoch, Mixing
+from pymc_smtm.tuning.findings import Found
+from pymc_smtm.tuning.sphere import MIN_ESS, refit
+from pymc_smtm.tuning.strategy import SETTLED_ESS, Positions, Progress, Strategy
+
+#: On a smooth density, this many effective draws of the slowest value in an epoch are enough.
+SMOOTH_ESS = 100.0
+#: A density is also rough if the autocorrelation time is above this: the sphere does not fit.
+ROUGH_TIME = 5.0
+#: A rough density has sticky places that tuning seldom meets, so its time is multiplied by this.
+ROUGH_MARGIN = 2.0
+#: Tuning goes on if a refit changes more than this (see `refit`): the mixing is out of date.
+SMALL_CHANGE = 1.0
+#: A log density this far above the best known peak shows that the search stopped short.
+SURPRISE = 5.0
+#: The first guess at every scale. Not a round number, so probes do not land exactly on walls.
+FIRST_SCALE = math.exp(-1)
+#: Where no other step waits for it, a tuning draw is this long or ends its epoch.
+HURRIED_DRAW = 250
+#: The log density of a log-concave target has a variance of at most d (Fradelizi, Madiman and
+#: Wang 2016). This many times that, with a time this long, is not a heavy tail but a funnel.
+FUNNEL_VARIANCE, FUNNEL_TIME = 2.0, 20.0
+
+
+@dataclass
+class Searches:
+    """Whether a search is due, the one under way, and what those that have ended found."""
+
+    due: bool
+    current: Search | None = None
+    count: int = 0
+    #: Another is due above `ceiling`, and is believed if it beats `log_mass`.
+    ceiling: float = -math.inf
+    log_mass: float = -math.inf
+    #: See `Survey`.
+    rough: bool = False
+
+
+class Fitted(Strategy):
+    """Adds leaps and short steps to the paper's transition. `placed` skips the first search."""
+
+    memory: Searches
+
+    def __init__(self, settings: Settings, progress: Progress, shared: bool, placed: bool) -> None:
+        super().__init__(settings, progress, shared)
+        self.memory = Searches(due=not placed)
+
+    @property
+    def _rough(self) -> bool:
+        """Whether the density is far from any that a sphere fits."""
+        slow = self.settings.sphere and self.progress.mixing.time > ROUGH_TIME
+        return self.memory.rough or slow
+
+    @property
+    def draw_length(self) -> int:
+        """Each chain's transitions in the next tuning draw."""
+        if self.shared:
+            return super().draw_length
+        left = self.epoch_length - self.progress.epoch.made
+        return min(max(HURRIED_DRAW, super().draw_length), left)
+
+    @property
+    def search_due(self) -> bool:
+        """Whether `search` must come before the next transition."""
+        return self.memory.due
+
+    def search(self, objective: Objective, positions: Positions) -> Positions:
+        """Make one climb. After the last, place the spheres and the chains on the peaks."""
+        settings, progress, memory = self.settings, self.progress, self.memory
+        first = not memory.count
+        if memory.current is None:
+            guess = progress.spheres[0].scale.times(1 / settings.radius)
+            if first and settings.scale is None:
+                guess = Scale.of(np.full(settings.dim, FIRST_SCALE))
+            memory.current = Search(*positions, guess, scout=first)
+        if (survey := memory.current.advance(objective)) is None:
+            return positions
+        memory.due, memory.current, memory.count = False, None, memory.count + 1
+        best = survey.peaks[0]
+        # Each false alarm raises the bar, for a funnel is full of them.
+        memory.ceiling = max(memory.ceiling, best.lp) + SURPRISE * memory.count
+        if not first and best.log_mass < memory.log_mass + SURPRISE / 2:
+            return positions
+        self._believe(survey)
+        if not (first and settings.step_size):
+            progress.log_step = moves.log_fitted_step(settings)
+        homes = [survey.peaks[k] for k in survey.homes]
+        return np.array([home.x for home in homes]), np.array([home.lp for home in homes])
+
+    def _believe(self, survey: Survey) -> None:
+        progress, memory = self.progress, self.memory
+        progress.spheres, progress.homes = tuple(map(self._around, survey.peaks)), survey.homes
+        progress.weights = softmax([peak.log_mass for peak in survey.peaks])
+        progress.epochs, progress.epoch, progress.mixing = 0, Epoch(), Mixing()
+        progress.found &= ~Found.MODES
+        progress.found |= Found.MODES * survey.rivals
+        progress.found |= Found.MOVED * (survey.moved and len(survey.homes) > 1)
+        memory.log_mass, memory.rough = survey.peaks[0].log_mass, survey.rough
+
+    def _around(self, peak: Peak) -> Geometry:
+        settings, scale = self.settings, peak.scale
+        if settings.adapt != "auto":
+            scale = Scale.of(scale.marginal() if settings.adapt == "diag" else scale.full())
+        scale, tail = scale.times(settings.radius), settings.tail or 1.0
+        return replace(self.progress.spheres[0], loc=peak.x, scale=scale, tail=tail)
+
+    def refit(self, mixings: list[Mixing]) -> bool:
+        """Refit each sphere to its own chains' draws, and decide whether to search again."""
+        settings, progress, memory = self.settings, self.progress, self.memory
+        options = settings.adapt != "diag", settings.allow_dense, settings.fits_tail
+        window, spheres, change = progress.epoch.window(), list(progress.spheres), 0.0
+        for k, mixing in enumerate(mixings):
+            if mixing.ess:
+                x = window[np.equal(progress.homes, k), :, :-1]
+                spheres[k], own = refit(spheres[k], x, mixing.typical_ess, *options)
+                change = max(change, own)
+        progress.spheres, mixing = tuple(spheres), progress.mixing
+        if not memory.count:  # The sphere that was given has had its chance.
+            memory.due = mixing.ess < MIN_ESS or mixing.drifting
+        elif (highest := float(window[..., -1].max())) > memory.ceiling:
+            memory.due, memory.ceiling = True, highest
+        enough = SMOOTH_ESS if settings.sphere and not self._rough else SETTLED_ESS
+        return (mixing.ess >= enough and change < SMALL_CHANGE and not memory.due) or self.hopeless
+
+    def move(self, tries: int, weight: int) -> Move:
+        """Return the transition with `tries` tries."""
+        return moves.fitted_move(self.settings, tries, weight, self._rough)
+
+    def target_accept(self, tries: int) -> float:
+        """Return the acceptance rate that is best for a density that is not random."""
+        best = super().target_accept(tries)
+        return moves.rough_acceptance(best) if self._rough else best
+
+    def thin(self, time: float) -> int:
+        """Return the transitions in a recorded draw, given their autocorrelation `time`."""
+        return super().thin(time * ROUGH_MARGIN if self._rough and not self.shared else time)
+
+    def doubts(self) -> int:
+        """Tell of a sphere that nothing has fitted, and of a funnel."""
+        if not self.progress.elapsed:
+            return Found.UNFITTED * (self.settings.scale is None)
+        mixing = self.progress.mixing
+        wide = mixing.lp_variance > FUNNEL_VARIANCE * self.settings.dim
+        return Found.FUNNEL * (wide and mixing.time > FUNNEL_TIME)

@@ -1,0 +1,40 @@
+"""The tuner's private state as plain data, which only the code that wrote it may read."""
+
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.kernel.sources import digest
+from pymc_smtm.search.climb import Peak
+from pymc_smtm.search.survey import Search
+from pymc_smtm.tuning.epoch import Epoch, Mixing
+from pymc_smtm.tuning.fitted import Searches
+from pymc_smtm.tuning.paper import Moments
+from pymc_smtm.tuning.strategy import Progress
+
+#: Follows the code, so that nobody can change what a snapshot means and forget to change this.
+TAG = digest("kernel", "search", "tuning", "chains")
+
+_KINDS = {
+    kind.__name__: kind
+    for kind in (Epoch, Geometry, Mixing, Moments, Peak, Progress, Scale, Search, Searches)
+}
+
+
+def pack(value: Any) -> Any:
+    """Turn dataclasses and tuples into dicts and lists. Arrays are shared, not copied."""
+    if is_dataclass(value):
+        parts = {field.name: getattr(value, field.name) for field in fields(value)}
+        return {"$kind": type(value).__name__, **pack(parts)}
+    if isinstance(value, dict):
+        return {name: pack(part) for name, part in value.items()}
+    return list(map(pack, value)) if isinstance(value, tuple) else value
+
+
+def unpack(value: Any) -> Any:
+    """Undo `pack`."""
+    if isinstance(value, dict):
+        parts = {name: unpack(part) for name, part in value.items() if name != "$kind"}
+        return _KINDS[value["$kind"]](**parts) if "$kind" in value else parts
+    return tuple(map(unpack, value)) if isinstance(value, list) else value

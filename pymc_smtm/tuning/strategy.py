@@ -1,0 +1,125 @@
+"""What a way of tuning must decide, and the progress that it shares with the schedule."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.transition import Move
+from pymc_smtm.search.objective import Objective
+from pymc_smtm.settings import Array, Settings
+from pymc_smtm.tuning import moves
+from pymc_smtm.tuning.epoch import TRUSTED_ESS, Epoch, Mixing
+
+#: The most transitions in a recorded draw. It gets one autocorrelation time, which makes it
+#: worth about three quarters of an independent draw.
+MAX_THIN = 1000
+#: A tuning draw makes this many autocorrelation times of transitions, so that tuning can afford
+#: twice what sampling costs; and at least the second number, to hide Python's cost.
+DRAW_TIMES, SHORTEST_DRAW = 2.0, 10
+#: The first epoch makes this many transitions for each dimension, over all chains together:
+#: enough to show a misfit that matters. Past the limit the search has a better idea than draws.
+FIRST_EPOCH, FIRST_EPOCH_LIMIT = 25, 500
+#: Each chain needs this many transitions to steer its step size and show its autocorrelation.
+MIN_EPOCH = 24
+#: Each epoch is this much longer than the last. Only the newest is used, and it holds half of
+#: all the draws so far.
+GROWTH = 2.0
+#: Tuning ends once an epoch holds this many effective draws of the slowest value.
+SETTLED_ESS = 300.0
+#: Tuning gives up on chains that do not move in an epoch this long, by when the step size has
+#: shrunk by twenty orders of magnitude.
+HOPELESS = 10_000
+
+#: The points of all chains, as rows, and their log densities.
+Positions = tuple[Array, Array]
+
+
+@dataclass
+class Progress:
+    """How far tuning has got. Its arrays are replaced, never changed, so a snapshot shares them."""
+
+    #: As in `Kernel`.
+    spheres: tuple[Geometry, ...]
+    weights: Array
+    homes: tuple[int, ...]
+    log_step: float
+    #: Epochs since the spheres were last placed, and each chain's transitions in all.
+    epochs: int = 0
+    elapsed: int = 0
+    #: The epoch under way, and the mixing in the last one.
+    epoch: Epoch = field(default_factory=Epoch)
+    mixing: Mixing = field(default_factory=Mixing)
+    settled: bool = False
+    #: As in `Findings`.
+    found: int = 0
+
+
+class Strategy(ABC):
+    """A way to tune `progress`. `shared` says that other steps change the target between draws.
+
+    Attributes
+    ----------
+    memory : dataclass
+        All else that it must remember, for a snapshot.
+    """
+
+    memory: Any
+
+    def __init__(self, settings: Settings, progress: Progress, shared: bool) -> None:
+        self.settings, self.progress, self.shared = settings, progress, shared
+
+    @property
+    def epoch_length(self) -> int:
+        """Each chain's transitions in this epoch. They grow (AIR; Chimisov et al. 2018)."""
+        pooled = min(FIRST_EPOCH * (self.settings.dim + 2), FIRST_EPOCH_LIMIT)
+        first = max(MIN_EPOCH, pooled / len(self.progress.homes))
+        return math.ceil(first * GROWTH**self.progress.epochs)
+
+    @property
+    def draw_length(self) -> int:
+        """Each chain's transitions in the next tuning draw."""
+        return max(SHORTEST_DRAW, math.ceil(DRAW_TIMES * min(self.progress.mixing.time, MAX_THIN)))
+
+    @property
+    def trusted(self) -> bool:
+        """Whether what was tuned rests on enough draws from the bulk."""
+        return self.progress.mixing.ess >= TRUSTED_ESS and not self.progress.mixing.drifting
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether more tuning would not make the chains move."""
+        return self.progress.mixing.stuck and self.progress.epoch.made > HOPELESS
+
+    @property
+    def search_due(self) -> bool:
+        """Whether `search` must come before the next transition."""
+        return False
+
+    def search(self, objective: Objective, positions: Positions) -> Positions:
+        """Make one round of a search, and return where the chains go on from."""
+        return positions
+
+    def observe(self, x: Array) -> None:  # noqa: B027
+        """Take the next transitions, of shape (chains, rows, d)."""
+
+    @abstractmethod
+    def refit(self, mixings: list[Mixing]) -> bool:
+        """Learn from a whole epoch, given the mixing on each sphere; tell if tuning can end."""
+
+    def move(self, tries: int, weight: int) -> Move:
+        """Return the transition with `tries` tries."""
+        return Move(tries, weight)
+
+    def target_accept(self, tries: int) -> float:
+        """Return the acceptance rate that is best for a density that is not random."""
+        return moves.best_acceptance(self.settings, tries)
+
+    def thin(self, time: float) -> int:
+        """Return the transitions in a recorded draw, given their autocorrelation `time`."""
+        return min(max(1, round(time)), MAX_THIN)
+
+    def doubts(self) -> int:
+        """Return the bits of `Found` that only this strategy can tell, once tuning has ended."""
+        return 0
