@@ -87,7 +87,7 @@ class _Step(ArrayStepShared):
         density = ModelDensity(model, variables, point, compile_kwargs)
         self._stepper = Stepper(density, settings, executor, self.rng)
         #: The name of each position of ``loc`` and ``scale``.
-        self.labels = density.own.labels
+        self.labels = density.layout.labels
         self.tune = True
         self._executor_pid = None if executor is None else os.getpid()
         self._audience, self._token = Audience(type(self).__name__), uuid.uuid4().hex
@@ -147,8 +147,8 @@ class _Step(ArrayStepShared):
     def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], _Stats]:
         """Return the next draw from `point`, which may be any point, and its statistics."""
         density = self._stepper.density
-        x, stats = self._draw(density.own.flatten(point), point)
-        return {**point, **density.own.split(x)}, stats
+        x, stats = self._draw(density.layout.flatten(point), point)
+        return {**point, **density.layout.split(x)}, stats
 
     def astep(self, q0: Any) -> tuple[Any, _Stats]:
         """Like `step`, for a raveled point; other variables are read from ``shared``."""

@@ -10,6 +10,7 @@ from kernel_harness import CASES, LOC, Case, Uncompilable, barker, lopsided, wei
 from pymc_smtm.chains import chain as chain_module
 from pymc_smtm.chains.chain import Chain, walk
 from pymc_smtm.evaluation.evaluator import Evaluator
+from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.transition import (
     ROW_ACCEPTED,
     ROW_EVALS,
@@ -30,6 +31,7 @@ class Density:
     def __init__(self, target, loop, forbidden=()):
         self.target, self.loop, self.forbidden = target, loop, forbidden
         self.vectorized, self.points = loop == "eager", []
+        self.layout, self.prior = self, None
 
     def __call__(self, x, context):
         points = list(map(tuple, np.atleast_2d(x)))
@@ -52,7 +54,8 @@ def run(case, loop, stride=1, forbidden=()):
     chain.lift(case.geometry)
     chain.registers["log_step"] = math.log(case.step_size)
     table, evaluator = np.zeros((1, LENGTH // stride, ROW_SIZE)), Evaluator(density, np.empty(0))
-    x = walk([chain], case.move, weigher(case.weight), evaluator, stride, table)
+    kernel = Kernel((chain.lifted_on,), np.ones(1), (0,), case.move, 0.0, thin=stride)
+    x = walk([chain], kernel, weigher(case.weight), evaluator, table)
     return x[0], table[0], density.points
 
 

@@ -9,11 +9,13 @@ import numpy as np
 
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.evaluation.workers import Outcome
-from pymc_smtm.kernel import transition as kernel
+from pymc_smtm.kernel import transition
 from pymc_smtm.kernel.geometry import Geometry, wrap
-from pymc_smtm.kernel.transition import JACOBIAN, LP, RAISED, Move, Tape, Work
+from pymc_smtm.kernel.kernel import Kernel
+from pymc_smtm.kernel.transition import JACOBIAN, LP, RAISED, ROW_EVALS, Tape, Work
 from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.settings import Array
+from pymc_smtm.targets.protocol import LogDensity
 
 #: Random numbers drawn at a time. They fit in the processor's cache, and a kernel call, which
 #: Ctrl-C cannot interrupt, stays short. The draws do not depend on it.
@@ -57,41 +59,62 @@ class Chain:
 
     def requests(
         self,
-        move: Move,
+        kernel: Kernel,
         weigher: Weigher,
         evaluator: Evaluator,
-        record: tuple[int, Array, Array],
+        record: tuple[Array, Array],
     ) -> Iterator[list[int]]:
-        """Fill `record` (a stride, and rows of points and statistics), yielding slots to evaluate.
+        """Fill `record` (rows of points and of statistics), yielding slots to evaluate.
 
         The caller passes their outcomes to `receive` before it goes on.
         """
         assert self.lifted_on
         work, native, chart = self.work, evaluator.native, self.lifted_on.chart
-        state, width = self.registers, kernel.noise_width(work, move.tries)
+        move, fence = kernel.move, kernel.fence if evaluator.prior else None
+        state, width = self.registers, transition.noise_width(work, move.tries) + bool(fence)
         state["slot"] = state["row"] = state["made"] = state["answered"] = 0
-        left = record[0] * len(record[1])
+        left = kernel.thin * len(record[0])
         while left:
             count = min(left, max(1, NOISE_BLOCK // width))
-            tape = Tape(self.rng.standard_normal((count, width)), *record)
+            tape = Tape(self.rng.standard_normal((count, width)), kernel.thin, *record)
             left -= count
             state["cursor"] = 0
             while True:
                 if native:
-                    status = kernel.advance_natively(
+                    status = transition.advance_natively(
                         chart, move, work, tape, native.address, native.table
                     )
                 else:
-                    status = kernel.advance(chart, move, work, tape, evaluator.eager)
-                if status == kernel.DONE:
+                    status = transition.advance(chart, move, work, tape, evaluator.eager)
+                if status == transition.DONE:
                     break
-                if status == kernel.EVALUATE:
-                    slots = range(state["slot"], state["placed"])
-                    yield [k for k in slots if work.slots[k, JACOBIAN] > -math.inf]
-                elif status == kernel.WEIGH:
+                if status == transition.EVALUATE:
+                    slots = [
+                        k
+                        for k in range(state["slot"], state["placed"])
+                        if work.slots[k, JACOBIAN] > -math.inf
+                    ]
+                    if fence and evaluator.prior:
+                        level = fence.drawn(tape.noise[state["cursor"], -1])
+                        for k in self._across(level, slots, evaluator.prior):
+                            slots.remove(k)
+                            work.slots[k, JACOBIAN] = -math.inf
+                            tape.stats[state["row"], ROW_EVALS] -= 1
+                    yield slots
+                elif status == transition.WEIGH:
                     state["answer"], state["answered"] = weigher(float(state["asked"])), 1
                 else:
                     evaluator.unwrap(self._errors[state["slot"]], work.x[state["slot"]])
+
+    def _across(self, level: float, slots: list[int], prior: LogDensity) -> list[int]:
+        """Return the slots that a fence at `level` parts from the current point."""
+        own, *priors = prior(self.work.x[[0, *slots]]).tolist()
+        # Where the prior is zero the density says so itself, and that is counted.
+        return [
+            k
+            for k, other in zip(slots, priors, strict=True)
+            if (other < level) != (own < level) and math.isfinite(other)
+        ]
 
     def receive(self, slots: list[int], outcomes: Iterator[Outcome]) -> None:
         """Take an outcome for each slot. An exception waits until the kernel needs its slot."""
@@ -104,21 +127,20 @@ class Chain:
 
 def walk(
     chains: list[Chain],
-    move: Move,
+    kernel: Kernel,
     weigher: Weigher,
     evaluator: Evaluator,
-    stride: int,
     stats: Array,
     threads: Executor | None = None,
 ) -> Array:
-    """Make `stride` transitions for each row of `stats`, fill it in, and return the points.
+    """Make a draw for each row of `stats`, fill it in, and return the points.
 
     Each chain walks on the geometry that it was lifted on. Chains of a compiled density run apart,
     on `threads` if given. Others share their batches.
     """
     x = np.empty((*stats.shape[:2], len(chains[0].x)))
     runs = [
-        (chain, chain.requests(move, weigher, evaluator, (stride, x[c], stats[c])))
+        (chain, chain.requests(kernel, weigher, evaluator, (x[c], stats[c])))
         for c, chain in enumerate(chains)
     ]
     if threads and evaluator.native:

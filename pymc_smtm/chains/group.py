@@ -68,7 +68,7 @@ class Chains:
     @property
     def settled(self) -> bool:
         """Whether tuning has nothing left to learn."""
-        return self.frozen or self._tuner.settled
+        return self._tuner.settled
 
     @property
     def outcome(self) -> tuple[Kernel, Findings]:
@@ -91,7 +91,7 @@ class Chains:
             if not (math.isfinite(lp) and np.isfinite(x).all()):
                 density = evaluator.density
                 raise ValueError(
-                    f"The log density is not finite at the start {density.describe(x)}. "
+                    f"The log density is not finite at the start {density.layout.describe(x)}. "
                     + density.blame(x, evaluator.context)
                 )
             chain.put(x, lp)
@@ -104,12 +104,20 @@ class Chains:
         before, rng = (evaluator.count, evaluator.nonfinite), self.members[0].rng
         with self.blas.quietly() as outside:
             logp = evaluator if evaluator.native else outside(evaluator)
-            objective = Objective(logp, self._reach, rng, self._settings.allow_dense)
-            x, lps = self._tuner.search(objective, self._positions())
-        for chain, point, lp in zip(self.members, x, lps, strict=True):
-            chain.put(point, lp)
+            objective = Objective(
+                logp,
+                self._reach,
+                rng,
+                self._settings.allow_dense,
+                evaluator.prior,
+                evaluator.density.layout.name_direction,
+            )
+            landing = self._tuner.search(objective, self._positions())
+        if landing:
+            for chain, point, lp in zip(self.members, *landing, strict=True):
+                chain.put(point, lp)
+            self._share_step()
         self._unreported[0] += evaluator.count - before[0], evaluator.nonfinite - before[1]
-        self._share_step()
         return True
 
     def tune(self, evaluator: Evaluator) -> tuple[Array, Array]:
@@ -132,7 +140,7 @@ class Chains:
             left -= rows
             log_step = sum(float(chain.registers["log_step_mean"]) for chain in self.members)
             with self.blas.quietly():
-                ended = tuner.observe(x, table[..., ROW_LP], log_step / count)
+                ended = tuner.observe(x, table[..., ROW_LP], log_step / count, evaluator.prior)
             if ended:
                 self._share_step()
         table = self._blank_table(length)
@@ -181,9 +189,7 @@ class Chains:
         planned = evaluator.native and evaluator.budget < math.inf
         if planned:
             evaluator.afford(rows * kernel.most_evals)
-        x = walk(
-            self.members, kernel.move, self._weigher, evaluator, kernel.thin, table, self.threads
-        )
+        x = walk(self.members, kernel, self._weigher, evaluator, table, self.threads)
         if planned:
             evaluator.count += int(table[..., ROW_EVALS].sum())
         if self._unreported[0, 0]:

@@ -4,6 +4,7 @@ import contextlib
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,7 @@ class Run:
     def _tune(self, show: Show) -> None:
         """Tune until that settles, or the tuning draws run out."""
         chains, done = self.chains, self.count(tuning=True)
-        while not chains.settled and done < self._plan.tune:
+        while not (chains.frozen or (chains.settled and done)) and done < self._plan.tune:
             if not chains.search(self._evaluator):
                 self._keep(True, *chains.tune(self._evaluator))
                 show("Tuning", done := done + 1, self._plan.tune)
@@ -132,16 +133,14 @@ class Run:
         )
 
     def doubts(self) -> list[Finding]:
-        """Return what calls for a warning, once tuning has ended."""
-        if not self.chains.frozen:
-            return []
-        count = self._plan.chains
+        """Return what calls for a warning."""
+        count, findings = self._plan.chains, self.chains.outcome[1]
+        # That tuning was cut short is told apart; what it had found by then still holds.
+        findings = findings if self.chains.frozen else replace(findings, settled=True)
         table = output.draws_of(self._wanted(), False, count, self._target.schema).table
         transitions = table[..., TRANSITIONS]
         stays = longest_stays(transitions, table[..., ROW_ACCEPTED])
-        return doubts(
-            Conduct.of(self.chains.outcome[1], transitions.sum(axis=1), stays, range(count))
-        )
+        return doubts(Conduct.of(findings, transitions.sum(axis=1), stays, range(count)))
 
     def _wanted(self) -> list[Block]:
         """Return the blocks, less any draws that a checkpoint holds beyond those asked for."""

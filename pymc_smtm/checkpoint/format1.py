@@ -60,6 +60,7 @@ def _state(old: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
         move["short_range"], move["leap_from"] = math.log(20 * math.sqrt(dim)), 3 / math.sqrt(dim)
     kernel = _spheres(old) | {
         "move": move,
+        "fence": None,
         "log_step": tuner["log_step"],
         "thin": options["thin"] or min(max(1, round(time * (2 if rough else 1))), 1000),
     }

@@ -48,7 +48,7 @@ def difference(
         k = int(changed.argmax())
         return (
             f"another model or other data: a log density of {lps[k]} is now {found[k]}, "
-            f"at {target.density.describe(x[k])}"
+            f"at {target.density.layout.describe(x[k])}"
         )
     if stored.blocks:
         block = stored.blocks[-1]

@@ -6,6 +6,7 @@ The names here are the file's, so each is spelt out: a field that a class gains 
 from dataclasses import dataclass
 from typing import Any
 
+from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.scale import Scale
@@ -17,6 +18,7 @@ from pymc_smtm.tuning.snapshot import TAG
 
 _SCALE = ("diag", "left", "right", "matrix")
 _MOVE = ("tries", "short_share", "short_range", "leap_from")
+_FENCE = ("top", "level")
 _FINDINGS = ("found", "settled", "time", "target_accept", "direction")
 _CHAINS = ("x", "lp", "z", "jacobian", "rngs", "unreported")
 
@@ -104,6 +106,7 @@ def _kernel_record(kernel: Kernel) -> dict[str, Any]:
         "spheres": spheres,
         "homes": list(kernel.homes),
         "move": _pick(kernel.move, _MOVE),
+        "fence": kernel.fence and _pick(kernel.fence, _FENCE),
     }
 
 
@@ -113,5 +116,6 @@ def _kernel(record: dict[str, Any]) -> Kernel:
         for s in record["spheres"]
     )
     move = Move(weight=GLOBAL, **_take(record["move"], _MOVE))
-    homes = tuple(record["homes"])
-    return Kernel(spheres, record["weights"], homes, move, record["log_step"], record["thin"])
+    fence = record["fence"] and Fence(**_take(record["fence"], _FENCE))
+    plain = _take(record, ("weights", "log_step", "thin"))
+    return Kernel(spheres, homes=tuple(record["homes"]), move=move, fence=fence, **plain)

@@ -39,6 +39,8 @@ class Evaluator:
     ----------
     native : Native or None
         The compiled density, if the kernel may call it directly.
+    prior : callable or None
+        The log prior of rows, as in `Density`. It costs no evaluation.
     eager : bool
         Whether one batch is cheaper than its points one by one.
     count, nonfinite : int
@@ -59,6 +61,8 @@ class Evaluator:
         self._at = partial(_attempt, density, reject_on)
         self._workers = None if executor is None else Workers(executor, self._at)
         self.native = None if self._workers else density.native(context)
+        prior = density.prior
+        self.prior = (lambda x: prior(x, context)) if prior else None
         self.eager = self._workers is not None or density.vectorized
         self._width = max(width, MAX_BATCH) if self._workers else width
         self.count = self.nonfinite = 0
@@ -115,7 +119,8 @@ class Evaluator:
     def unwrap(self, outcome: Outcome, x: Array) -> float:
         """Return a value, or raise the exception with its point attached."""
         if isinstance(outcome, Exception):
-            outcome.add_note(f"The log density was being evaluated at {self.density.describe(x)}")
+            point = self.density.layout.describe(x)
+            outcome.add_note(f"The log density was being evaluated at {point}")
             raise outcome
         return outcome
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.transition import Move
 from pymc_smtm.settings import Array
@@ -26,6 +27,8 @@ class Kernel:
         What a transition does.
     log_step : float
         The log of the step size.
+    fence : Fence or None
+        What keeps a black box near its prior.
     thin : int
         Transitions in a draw.
     """
@@ -35,6 +38,7 @@ class Kernel:
     homes: tuple[int, ...]
     move: Move
     log_step: float
+    fence: Fence | None = None
     thin: int = 1
 
     @property

@@ -57,6 +57,11 @@ class Scale:
         return math.isfinite(self.log_det) and np.abs(self._inverse).max(initial=0) < MAX_CONDITION
 
     @property
+    def condition(self) -> float:
+        """Roughly, the ratio of its longest axis to its shortest, once the units are taken out."""
+        return float(np.abs(self._small).max(initial=1) * np.abs(self._inverse).max(initial=1))
+
+    @property
     def _small(self) -> Array:
         """The matrix with the core's determinant, whose inverse gives the core's (Woodbury)."""
         return self.matrix if self.dense else np.eye(len(self.left)) + self.right @ self.left.T

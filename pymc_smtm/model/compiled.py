@@ -47,7 +47,7 @@ class CompiledModel:
         self._initial = make_initial_point_fn(model=model, return_transformed=True)
         point = self._initial(0)
         self._density = density = ModelDensity(model, choose_variables(model, None), point)
-        self.labels = density.own.labels
+        self.labels = density.layout.labels
         outputs = get_default_varnames(model.unobserved_value_vars, include_transformed=False)
         shapes = [output.type.shape for output in outputs]
         if any(None in shape for shape in shapes):
@@ -62,7 +62,7 @@ class CompiledModel:
                 for out, shape in zip(outputs, shapes, strict=True)
             }
         )
-        inputs, [flat] = on_vectors(model, [joined(outputs)], density.own, density.others)
+        inputs, [flat] = on_vectors(model, [joined(outputs)], density.layout, density.others)
         self._expand = FlatFunction(model, inputs, flat, self._layout.size)
         self._costly = has_black_box(flat)
         self._shared = shared_inputs([*outputs, *model.basic_RVs, *model.potentials])
@@ -88,7 +88,7 @@ class CompiledModel:
                 )
             density.reseed(np.random.default_rng(seeds))
             return np.array(
-                [density.own.flatten(f(s)) for f, s in zip(functions, seeds, strict=True)]
+                [density.layout.flatten(f(s)) for f, s in zip(functions, seeds, strict=True)]
             )
 
         def expand(x: Array) -> Array:

@@ -1,7 +1,7 @@
 """The log density of a PyMC model, over the variables that one sampler owns."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,15 @@ from pymc.util import get_value_vars_from_user_vars
 from pymc_smtm.chains.preload import load_kernel
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.model.function import FlatFunction
-from pymc_smtm.model.graph import factors, guard, half_periods, has_black_box, on_vectors, terms
+from pymc_smtm.model.graph import (
+    factors,
+    guard,
+    half_periods,
+    has_black_box,
+    log_prior,
+    on_vectors,
+    terms,
+)
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.layout import Layout
 
@@ -59,13 +67,14 @@ class ModelDensity:
 
     Attributes
     ----------
-    own, others : Layout
+    layout, others : Layout
         How the point and the context are flattened.
     reach : ndarray
         Half the period of each position of the point.
     """
 
     vectorized = False
+    prior: Callable[[Array, Array], Array] | None = None
 
     def __init__(
         self,
@@ -74,16 +83,25 @@ class ModelDensity:
         point: Mapping[str, Any],
         compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
-        self.own, self.others = layouts(model, variables, point)
-        self.reach = half_periods(model, self.own)
+        self.layout, self.others = layouts(model, variables, point)
+        self.reach = half_periods(model, self.layout)
         self._model, options = model, compile_kwargs
-        inputs, [logp] = on_vectors(model, [model.logp(factors(model))], self.own, self.others)
+        inputs, [logp] = on_vectors(model, [model.logp(factors(model))], self.layout, self.others)
         self._logp = FlatFunction(model, inputs, logp, 1, options)
         self._guard: FlatFunction | None = None
         if (check := guard(model)) is not None:
-            inputs, [check] = on_vectors(model, [check], self.own, self.others)
+            inputs, [check] = on_vectors(model, [check], self.layout, self.others)
             self._guard = FlatFunction(model, inputs, check, 1, options, try_numba=False)
+            own = [rv for rv in model.free_RVs if model.rvs_to_values[rv] in variables]
+            inputs, [total] = on_vectors(model, [log_prior(model, own)], self.layout, self.others)
+            self._prior = FlatFunction(model, inputs, total, 1, options)
+            # A compiled loop has no fence, and an Op that Numba compiles is no solver's wrapper.
+            self.prior = None if self._logp.compiled else self._log_priors
         load_kernel()
+
+    def _log_priors(self, x: Array, context: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._prior.rows(x, context)[:, 0]
 
     def __call__(self, x: Array, context: Array) -> float:
         """Return the log density, without troubling a black box where it is zero anyway."""
@@ -104,14 +122,10 @@ class ModelDensity:
         """Seed a random likelihood."""
         self._logp.reseed(rng)
 
-    def describe(self, x: Array) -> str:
-        """Show a point by its unconstrained variables."""
-        return self.own.describe(x)
-
     def blame(self, x: Array, context: Array) -> str:
         """Name the variables whose log density is not finite at a start."""
         model, bad = self._model, []
-        inputs, logps = on_vectors(model, terms(model), self.own, self.others)
+        inputs, logps = on_vectors(model, terms(model), self.layout, self.others)
         guarded = self._guard and not math.isfinite(self._guard(x, context)[0])
         for variable, term in zip(factors(model), logps, strict=True):
             if not (guarded and has_black_box(term)):

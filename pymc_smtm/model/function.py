@@ -44,7 +44,7 @@ class FlatFunction:
         self._entry: Any = None
         self._python: Any = None
         self._idle: list[Any] = []
-        self._compiled = False
+        self.compiled = False
         wants_numba = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
         self._options = options | {"mode": None if wants_numba else mode}
         if try_numba and wants_numba:
@@ -53,8 +53,8 @@ class FlatFunction:
                 warnings.filterwarnings("error", _OBJECT_MODE)
                 self._function = self._compile(output, mode or "NUMBA")
                 self._entry = _compile_entry(self._function, self._dim, size)
-                self._compiled = True
-        if not self._compiled:
+                self.compiled = True
+        if not self.compiled:
             self._function = self._new_python()
             self._idle.append(self._function)
         self._data = self._function.input_storage[len(inputs) :]
@@ -84,7 +84,7 @@ class FlatFunction:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._data = self._function.input_storage[2:]
-        if not self._compiled:
+        if not self.compiled:
             self._python, self._idle = self._function, [self._function]
 
     def data(self) -> list[Any]:
@@ -101,7 +101,7 @@ class FlatFunction:
 
     def native(self, context: Array) -> Native | None:
         """Return the machine code, bound to `context` and to the data as it is now."""
-        if not self._compiled:
+        if not self.compiled:
             return None
         with _linking:
             if self._entry is None:

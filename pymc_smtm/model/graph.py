@@ -49,6 +49,12 @@ def terms(model: Any) -> list[Any]:
     return [_plain(term).sum() for term in model.logp(factors(model), sum=False)]
 
 
+def log_prior(model: Any, variables: Sequence[Any]) -> Any:
+    """Return the log density of these free `variables`, less any term that has a black box."""
+    every = [_plain(term).sum() for term in model.logp(list(variables), sum=False)]
+    return sum((term for term in every if not has_black_box(term)), pt.constant(np.float64(0)))
+
+
 def guard(model: Any) -> Any | None:
     """Return a graph that is finite only where the model's black boxes are worth calling.
 

@@ -29,7 +29,7 @@ class Stepper:
         self._context = np.zeros(density.others.size)
         self._evaluator: Evaluator | None = None
         self._data: list[Any] = []
-        self._single = any(dtype != np.float64 for *_, dtype in density.own.parts)
+        self._single = any(dtype != np.float64 for *_, dtype in density.layout.parts)
         self._begin(rng)
 
     def _begin(self, rng: np.random.Generator) -> None:
@@ -87,7 +87,7 @@ class Stepper:
         points, table = chains.draw(evaluator, 1) if chains.frozen else chains.tune(evaluator)
         x = points[0, 0]
         if self._single:  # The chain keeps all its digits; PyMC hands back the rounded point.
-            x = self.density.own.flatten(self.density.own.split(x))
+            x = self.density.layout.flatten(self.density.layout.split(x))
         self._seen = x.tobytes() + context
         stats = statistics.of_row(table[0, 0], self._settings.sphere)
         return x, stats, self._notice(stats, freezing) if chains.frozen else None

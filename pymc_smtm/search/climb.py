@@ -29,8 +29,17 @@ FIRST_STRIDE = 10.0
 #: Multiples of a step that are tried in one batch, and then of the best of them.
 LADDER = np.array([1 / 16, 1 / 4, 1 / 2, 1.0, 2.0, 4.0])
 REFINEMENT = np.array([0.7, 0.85, 1.15, 1.4])
+#: A fall of this many drops along a step is no ripple.
+DIP = 3.0
 #: Enough ladders to cross 30 orders of magnitude.
 MAX_LADDERS = 18
+#: On a random density, differences span this many times its noise, times the root of the
+#: dimension, for the errors of a Hessian's entries add up in its eigenvalues.
+DROP_OF_NOISE = 8.0
+#: Noise explains a difference of up to this many of its standard deviations.
+NOISE_MARGIN = 5.0
+#: No unit makes a value or a width this large, and its square is still far from overflow.
+HUGE = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,16 +47,26 @@ class Peak:
     """A Gaussian guess at one region of the density: its centre, and a root of its covariance.
 
     It is a `summit` if the density is level there, and not merely where a climb gave up.
+    `noise` is the standard deviation of a random log density there.
     """
 
     x: Array
     lp: float
     scale: Scale
     summit: bool = False
+    noise: float = 0.0
 
-    def holds(self, x: Array) -> bool:
-        """Tell whether `x` is no farther from the centre than a typical draw."""
-        return math.hypot(*self.scale.solve((x - self.x)[None])[0]) < math.sqrt(len(x))
+    def distance(self, x: Array) -> float:
+        """Return how far `x` is from the centre, in standard deviations."""
+        return math.hypot(*self.scale.solve((x - self.x)[None])[0])
+
+    def holds(self, x: Array, lp: float) -> bool:
+        """Tell whether `x` is as near as a typical draw, and about as much lower as it should be.
+
+        A point that is higher than that may be on the slope of another peak.
+        """
+        square = self.distance(x) ** 2
+        return square < len(x) and lp < self.lp - square / 4 + 1 + NOISE_MARGIN * self.noise
 
     @property
     def log_mass(self) -> float:
@@ -66,9 +85,13 @@ def climb(objective: Objective, start: Peak, known: Sequence[Peak] = ()) -> Peak
     best, best_mass, stale = start, -math.inf, 0
     for _ in range(MAX_STEPS):
         for peak in known:
-            if peak.summit and peak.holds(x) and lp < peak.lp + 1:
+            if peak.summit and peak.holds(x, lp):
                 return peak
-        wanted = max(1.0, DROP_OF_GAIN * min(gain, abs(lp)), DROP_OF_VALUE * abs(lp))
+        objective.visit(x[None])
+        lp, noise = objective.level(x, lp)
+        small_gain = SMALL_GAIN + NOISE_MARGIN * noise
+        least = max(1.0, DROP_OF_VALUE * abs(lp), DROP_OF_NOISE * noise * math.sqrt(len(x)))
+        wanted = max(least, DROP_OF_GAIN * min(gain, abs(lp)))
         site = Site(objective, x, lp, 2.0 ** math.floor(math.log2(wanted)), objective.reach)
         root = math.sqrt(site.drop)
         probed, rises = probe(site, scale.times(root))
@@ -80,11 +103,12 @@ def climb(objective: Objective, start: Peak, known: Sequence[Peak] = ()) -> Peak
         scale = whitened.times(1 / root)
         # The probed widths were measured, whereas a Hessian near a saddle can promise too much.
         mass = lp + min(probed.log_det, whitened.log_det) - len(x) * math.log(root)
-        stale = 0 if mass > best_mass + SMALL_GAIN else stale + 1
+        stale = 0 if mass > best_mass + small_gain else stale + 1
         length = math.hypot(*whitened.solve(direction[None])[0])
-        if mass > best_mass - SMALL_GAIN:
-            best, best_mass = Peak(x, lp, scale, length * root < LEVEL), max(mass, best_mass)
-        if stale > PATIENCE:
+        if mass > best_mass - small_gain:
+            summit = length * root < LEVEL
+            best, best_mass = Peak(x, lp, scale, summit, noise), max(mass, best_mass)
+        if stale > PATIENCE or max(np.abs(x).max(), scale.diag.max()) > HUGE:
             break
 
         gain = 0.0
@@ -96,7 +120,7 @@ def climb(objective: Objective, start: Peak, known: Sequence[Peak] = ()) -> Peak
                 stride = max(stride, LADDER[-1] * multiple * length)
         widening = whitened.log_det - probed.log_det
         whitening = widening > LARGE_WIDENING or len(whitened.left) > len(probed.left)
-        if gain < SMALL_GAIN and not whitening and site.drop <= max(1.0, DROP_OF_VALUE * abs(lp)):
+        if gain < small_gain and not whitening and site.drop <= least:
             return replace(best, x=x, lp=lp) if best.x is site.x else best
     return best
 
@@ -107,7 +131,9 @@ def _line_search(site: Site, direction: Array, first: float) -> tuple[float, flo
     for _ in range(MAX_LADDERS):
         multiples = centre * LADDER
         rises = site.rises(multiples[:, None] * direction)
-        k = int(rises.argmax())
+        # The first summit on the way: a higher point behind a dip belongs to another peak.
+        dips = (rises[:-1] > 0) & (np.diff(rises) < -DIP)
+        k = int(rises[: dips.argmax() + 1 if dips.any() else None].argmax())
         if rises[k] > height:
             best, height = float(multiples[k]), float(rises[k])
             if k < len(LADDER) - 1 or centre < first:

@@ -1,11 +1,19 @@
-"""The density as a search sees it."""
+"""The density as a search sees it: counted, kept near the prior, and perhaps random."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
+from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.protocol import LogDensity
+
+#: A random density is called this many times to tell its mean and its noise at a point, and at
+#: most this many times again where it gives zero.
+REPEATS = 8
 
 
 @dataclass
@@ -18,6 +26,12 @@ class Objective:
         As in `Geometry`.
     allow_dense : bool
         Whether its whole Hessian may be measured.
+    prior : callable or None
+        The log prior of rows, if the density has a black box that it should keep from far values.
+    name_direction : callable
+        Shows a direction in the user's terms.
+    random : bool
+        Whether it gives different values at one point.
     spent : int
         Evaluations so far.
     """
@@ -26,9 +40,41 @@ class Objective:
     reach: Array
     rng: np.random.Generator
     allow_dense: bool
+    prior: LogDensity | None = None
+    name_direction: Callable[[Array], str] = str
+    random: bool = False
     spent: int = 0
+    _fence: Fence = field(default_factory=Fence)
 
     def __call__(self, x: Array) -> Array:
-        """Return the log density of each row."""
-        self.spent += len(x)
-        return self.logp(x)
+        """Return the log density of each row, and -inf beyond the fence."""
+        if not (self.prior or self.random):
+            self.spent += len(x)
+            return self.logp(x)
+        values, wanted = np.full(len(x), -math.inf), self.inside(x)
+        for _ in range(1 + REPEATS * self.random):
+            if wanted.any():
+                self.spent += int(wanted.sum())
+                values[wanted] = self.logp(x[wanted])
+                wanted &= values == -math.inf
+        return values
+
+    def visit(self, x: Array) -> None:
+        """Put the fence around the rows of `x`, to which the density has led."""
+        if self.prior:
+            self._fence = Fence(self._fence.top).widened(self.prior(x), x.shape[1])
+
+    def inside(self, x: Array, share: float = 1.0) -> NDArray[np.bool_]:
+        """Tell for each row whether it is within this `share` of the fence's depth."""
+        if not self.prior:
+            return np.ones(len(x), bool)
+        top, level, priors = self._fence.top, self._fence.level, self.prior(x)
+        return (priors >= top - share * (top - level)) | ~np.isfinite(priors)
+
+    def level(self, x: Array, lp: float) -> tuple[float, float]:
+        """Return the mean and the noise of the log density at `x`, where one call gave `lp`."""
+        if not self.random:
+            return lp, 0.0
+        values = np.append(self(np.tile(x, (REPEATS, 1))), lp)
+        values = values[values > -math.inf]
+        return (float(values.mean()), float(values.std())) if len(values) else (lp, 0.0)

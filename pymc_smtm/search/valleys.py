@@ -5,11 +5,13 @@ import math
 import numpy as np
 
 from pymc_smtm.kernel.geometry import wrap
-from pymc_smtm.search.climb import Peak, climb
+from pymc_smtm.search.climb import NOISE_MARGIN, Peak, climb
 from pymc_smtm.search.objective import Objective
 
 #: A dip in log density this deep separates two regions.
 VALLEY = 3.0
+#: Two peaks within this many standard deviations of each other have no room for one.
+SAME = 2.0
 #: Where the way between two points is inspected.
 WAYPOINTS = (np.arange(16) + 0.5)[:, None] / 16
 #: How often that way may be halved and bent. Each time makes a ridge's curve a quarter as deep.
@@ -22,18 +24,20 @@ def joined(objective: Objective, start: Peak, end: Peak, bends: int) -> bool:
     The way may bend: its lowest point climbs, and then each half is tried with a bend less.
     """
     near = wrap(start.x, end.x, objective.reach)
-    if end.holds(near):
+    if max(end.distance(near), start.distance(wrap(end.x, start.x, objective.reach))) < SAME:
         return True
+    objective.visit(np.array([near, end.x]))
+    valley = VALLEY + NOISE_MARGIN * max(start.noise, end.noise)
     way = near + WAYPOINTS * (end.x - near)
     heights = np.array([start.lp, *objective(way), end.lp])
     ahead = np.maximum.accumulate(heights[::-1])[::-1]
     depths = (np.minimum(np.maximum.accumulate(heights), ahead) - heights)[1:-1]
     k = int(depths.argmax())
-    if depths[k] < VALLEY or not bends or depths[k] == math.inf:
-        return bool(depths[k] < VALLEY)
+    if depths[k] < valley or not bends or depths[k] == math.inf:
+        return bool(depths[k] < valley)
     middle = climb(objective, Peak(way[k], float(heights[k + 1]), end.scale))
     return (
-        middle.lp > min(start.lp, end.lp) - VALLEY
+        middle.lp > min(start.lp, end.lp) - valley
         and joined(objective, start, middle, bends - 1)
         and joined(objective, middle, end, bends - 1)
     )

@@ -13,6 +13,8 @@ from pymc_smtm.targets.layout import Layout
 class PlainDensity:
     """A user's log density, whose answers are checked."""
 
+    prior: Callable[[Array, Array], Array] | None = None
+
     def __init__(
         self, logp: Callable[..., Any], args: Any, kwargs: Any, vectorized: bool, layout: Layout
     ) -> None:
@@ -23,7 +25,7 @@ class PlainDensity:
                 f"args must be a tuple, not {type(args).__name__}: write args=(value,)."
             )
         self._logp, self._args, self._kwargs = logp, args, dict(kwargs or {})
-        self.vectorized, self.describe = bool(vectorized), layout.describe
+        self.vectorized, self.layout = bool(vectorized), layout
 
     def __call__(self, x: Array, context: Array) -> Any:
         """Return the log density."""

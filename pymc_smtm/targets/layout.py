@@ -7,6 +7,9 @@ import numpy as np
 
 from pymc_smtm.settings import Array
 
+#: A direction is shown by at most this many of its positions.
+MAX_SHOWN = 8
+
 
 class Layout:
     """Where each of some variables lies in a flat vector of doubles."""
@@ -57,3 +60,11 @@ class Layout:
             f"{name}={np.array2string(value, separator=', ', floatmode='unique')}"
             for name, value in self.split(x).items()
         )
+
+    def name_direction(self, direction: Array) -> str:
+        """Show a direction by the positions that it moves, scaled so that the largest is 1."""
+        labels, moved = self.labels, np.flatnonzero(direction)
+        steps = direction / np.abs(direction).max()
+        parts = [f"{labels[i]} {steps[i]:+.3g}" for i in moved[:MAX_SHOWN]]
+        more = [f"and {len(moved) - MAX_SHOWN} more"] * (len(moved) > MAX_SHOWN)
+        return f"the direction ({', '.join(parts + more)})"

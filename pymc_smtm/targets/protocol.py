@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.settings import Array
+from pymc_smtm.targets.layout import Layout
 from pymc_smtm.targets.schema import Schema
 
 #: From rows of points to their log densities.
@@ -17,15 +18,16 @@ class Density(Protocol):
 
     #: Whether a call takes rows of points, and returns one value for each.
     vectorized: bool
+    #: The variables of a point.
+    layout: Layout
+    #: From rows and a context to their log priors, if a black box is to be kept near the prior.
+    prior: Callable[[Array, Array], Array] | None
 
     def __call__(self, x: Array, context: Array) -> Any:
         """Return the log density."""
 
     def native(self, context: Array) -> Native | None:
         """Return the compiled form, if there is one. It reads `context` in place."""
-
-    def describe(self, x: Array) -> str:
-        """Show a point in the user's terms."""
 
     def blame(self, x: Array, context: Array) -> str:
         """Say what is not finite at a start, and how to choose another."""

@@ -10,16 +10,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
+from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.transition import Move
-from pymc_smtm.search.climb import Peak
+from pymc_smtm.search.climb import NOISE_MARGIN, Peak
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.search.survey import Search, Survey
-from pymc_smtm.settings import Settings
+from pymc_smtm.settings import Array, Settings
+from pymc_smtm.targets.protocol import LogDensity
 from pymc_smtm.tuning import moves
 from pymc_smtm.tuning.epoch import Epoch, Mixing
 from pymc_smtm.tuning.findings import Found
+from pymc_smtm.tuning.noise import Noise
 from pymc_smtm.tuning.sphere import MIN_ESS, refit
 from pymc_smtm.tuning.strategy import SETTLED_ESS, Positions, Progress, Strategy
 
@@ -37,6 +40,8 @@ SURPRISE = 5.0
 FIRST_SCALE = math.exp(-1)
 #: Where no other step waits for it, a tuning draw is this long or ends its epoch.
 HURRIED_DRAW = 250
+#: The fence is widened around one transition in this many.
+FENCE_STRIDE = 8
 #: The log density of a log-concave target has a variance of at most d (Fradelizi, Madiman and
 #: Wang 2016). This many times that, with a time this long, is not a heavy tail but a funnel.
 FUNNEL_VARIANCE, FUNNEL_TIME = 2.0, 20.0
@@ -49,9 +54,11 @@ class Searches:
     due: bool
     current: Search | None = None
     count: int = 0
-    #: Another is due above `ceiling`, and is believed if it beats `log_mass`.
+    #: Another is due above this log density.
     ceiling: float = -math.inf
-    log_mass: float = -math.inf
+    #: All the peaks that are known, and the log masses of those that the spheres were placed on.
+    peaks: tuple[Peak, ...] = ()
+    placed: tuple[float, ...] = ()
     #: See `Survey`.
     rough: bool = False
 
@@ -68,8 +75,13 @@ class Fitted(Strategy):
     @property
     def _rough(self) -> bool:
         """Whether the density is far from any that a sphere fits."""
-        slow = self.settings.sphere and self.progress.mixing.time > ROUGH_TIME
-        return self.memory.rough or slow
+        # Noise alone slows chains, by about the square of the acceptance rate that it allows.
+        time = self.progress.mixing.time * (self.progress.noise or Noise()).acceptance ** 2
+        return self.memory.rough or (self.settings.sphere and time > ROUGH_TIME)
+
+    @property
+    def _noise(self) -> float:
+        return (self.progress.noise or Noise()).deviation
 
     @property
     def draw_length(self) -> int:
@@ -84,38 +96,59 @@ class Fitted(Strategy):
         """Whether `search` must come before the next transition."""
         return self.memory.due
 
-    def search(self, objective: Objective, positions: Positions) -> Positions:
+    def prepare(self, objective: Objective, x: Array, newly_random: bool) -> None:
+        """Fence the chains in, and forget any search that noise may have misled."""
+        self.observe(x[:, None], objective.prior)
+        if newly_random and self.memory.count:
+            self.memory = Searches(due=True)
+            self.progress.found &= ~(Found.MODES | Found.MOVED)
+
+    def observe(self, x: Array, prior: LogDensity | None) -> None:
+        """Let the fence recede from where the chains have been."""
+        if prior:
+            priors = prior(x[:, ::-FENCE_STRIDE].reshape(-1, x.shape[2]))
+            self.progress.fence = (self.progress.fence or Fence()).widened(priors, x.shape[2])
+
+    def search(self, objective: Objective, positions: Positions) -> Positions | None:
         """Make one climb. After the last, place the spheres and the chains on the peaks."""
         settings, progress, memory = self.settings, self.progress, self.memory
         first = not memory.count
         if memory.current is None:
             guess = progress.spheres[0].scale.times(1 / settings.radius)
-            if first and settings.scale is None:
+            if first and settings.scale is None and not progress.elapsed:
                 guess = Scale.of(np.full(settings.dim, FIRST_SCALE))
-            memory.current = Search(*positions, guess, scout=first)
+            memory.current = Search(*positions, guess, scout=first, peaks=memory.peaks)
         if (survey := memory.current.advance(objective)) is None:
-            return positions
-        memory.due, memory.current, memory.count = False, None, memory.count + 1
-        best = survey.peaks[0]
+            return None
+        memory.peaks, memory.current = memory.current.peaks, None
+        memory.due, memory.count = False, memory.count + 1
+        if survey.unbounded is not None:
+            progress.found, progress.settled = progress.found | Found.IMPROPER, True
+            progress.direction = objective.name_direction(survey.unbounded)
+            return None
+        if not first:  # It knew every earlier peak, and may have found one that dwarfs them.
+            progress.found &= ~Found.MODES
+        progress.found |= Found.MODES * survey.rivals
         # Each false alarm raises the bar, for a funnel is full of them.
-        memory.ceiling = max(memory.ceiling, best.lp) + SURPRISE * memory.count
-        if not first and best.log_mass < memory.log_mass + SURPRISE / 2:
-            return positions
-        self._believe(survey)
+        highest = max(peak.lp for peak in survey.peaks)
+        memory.ceiling = max(memory.ceiling, highest) + SURPRISE * memory.count
+        if all(peak.log_mass in memory.placed for peak in survey.peaks):
+            return None
+        self._place(survey)
         if not (first and settings.step_size):
             progress.log_step = moves.log_fitted_step(settings)
         homes = [survey.peaks[k] for k in survey.homes]
         return np.array([home.x for home in homes]), np.array([home.lp for home in homes])
 
-    def _believe(self, survey: Survey) -> None:
+    def _place(self, survey: Survey) -> None:
         progress, memory = self.progress, self.memory
+        memory.placed, memory.rough = tuple(peak.log_mass for peak in survey.peaks), survey.rough
         progress.spheres, progress.homes = tuple(map(self._around, survey.peaks)), survey.homes
-        progress.weights = softmax([peak.log_mass for peak in survey.peaks])
+        progress.weights = softmax(memory.placed)
         progress.epochs, progress.epoch, progress.mixing = 0, Epoch(), Mixing()
-        progress.found &= ~Found.MODES
-        progress.found |= Found.MODES * survey.rivals
         progress.found |= Found.MOVED * (survey.moved and len(survey.homes) > 1)
-        memory.log_mass, memory.rough = survey.peaks[0].log_mass, survey.rough
+        # A far start is no reason to call a black box far out, now that the chains have left it.
+        progress.fence, progress.noise_due = progress.fence and Fence(progress.fence.top), True
 
     def _around(self, peak: Peak) -> Geometry:
         settings, scale = self.settings, peak.scale
@@ -135,9 +168,10 @@ class Fitted(Strategy):
                 spheres[k], own = refit(spheres[k], x, mixing.typical_ess, *options)
                 change = max(change, own)
         progress.spheres, mixing = tuple(spheres), progress.mixing
+        luck = self._noise * (self._noise + NOISE_MARGIN)  # Chains hold the noise's high values.
         if not memory.count:  # The sphere that was given has had its chance.
             memory.due = mixing.ess < MIN_ESS or mixing.drifting
-        elif (highest := float(window[..., -1].max())) > memory.ceiling:
+        elif (highest := float(window[..., -1].max()) - luck) > memory.ceiling:
             memory.due, memory.ceiling = True, highest
         enough = SMOOTH_ESS if settings.sphere and not self._rough else SETTLED_ESS
         return (mixing.ess >= enough and change < SMALL_CHANGE and not memory.due) or self.hopeless
@@ -160,5 +194,5 @@ class Fitted(Strategy):
         if not self.progress.elapsed:
             return Found.UNFITTED * (self.settings.scale is None)
         mixing = self.progress.mixing
-        wide = mixing.lp_variance > FUNNEL_VARIANCE * self.settings.dim
+        wide = mixing.lp_variance > FUNNEL_VARIANCE * (self.settings.dim + self._noise**2)
         return Found.FUNNEL * (wide and mixing.time > FUNNEL_TIME)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.settings import Array, Settings
+from pymc_smtm.targets.protocol import LogDensity
 from pymc_smtm.tuning.epoch import Mixing
 from pymc_smtm.tuning.strategy import SETTLED_ESS, Progress, Strategy
 
@@ -61,7 +62,7 @@ class Paper(Strategy):
             return self.settings.adapt == "none" or not self.progress.mixing.drifting
         return super().trusted
 
-    def observe(self, x: Array) -> None:
+    def observe(self, x: Array, prior: LogDensity | None) -> None:
         """Add the transitions to the moments."""
         if self._recentres:
             self.memory.add(x.reshape(-1, x.shape[2]))

@@ -3,6 +3,7 @@
 from dataclasses import fields, is_dataclass
 from typing import Any
 
+from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.sources import digest
@@ -10,6 +11,7 @@ from pymc_smtm.search.climb import Peak
 from pymc_smtm.search.survey import Search
 from pymc_smtm.tuning.epoch import Epoch, Mixing
 from pymc_smtm.tuning.fitted import Searches
+from pymc_smtm.tuning.noise import Noise
 from pymc_smtm.tuning.paper import Moments
 from pymc_smtm.tuning.strategy import Progress
 
@@ -18,7 +20,19 @@ TAG = digest("kernel", "search", "tuning", "chains")
 
 _KINDS = {
     kind.__name__: kind
-    for kind in (Epoch, Geometry, Mixing, Moments, Peak, Progress, Scale, Search, Searches)
+    for kind in (
+        Epoch,
+        Fence,
+        Geometry,
+        Mixing,
+        Moments,
+        Noise,
+        Peak,
+        Progress,
+        Scale,
+        Search,
+        Searches,
+    )
 }
 
 

@@ -5,12 +5,15 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
 
+from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.transition import Move
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.settings import Array, Settings
+from pymc_smtm.targets.protocol import LogDensity
 from pymc_smtm.tuning import moves
 from pymc_smtm.tuning.epoch import TRUSTED_ESS, Epoch, Mixing
+from pymc_smtm.tuning.noise import Noise
 
 #: The most transitions in a recorded draw. It gets one autocorrelation time, which makes it
 #: worth about three quarters of an independent draw.
@@ -45,6 +48,7 @@ class Progress:
     weights: Array
     homes: tuple[int, ...]
     log_step: float
+    fence: Fence | None = None
     #: Epochs since the spheres were last placed, and each chain's transitions in all.
     epochs: int = 0
     elapsed: int = 0
@@ -54,6 +58,10 @@ class Progress:
     settled: bool = False
     #: As in `Findings`.
     found: int = 0
+    direction: str = ""
+    #: The density's noise, if it is random, and whether that is to be measured again.
+    noise: Noise | None = None
+    noise_due: bool = True
 
 
 class Strategy(ABC):
@@ -97,12 +105,15 @@ class Strategy(ABC):
         """Whether `search` must come before the next transition."""
         return False
 
-    def search(self, objective: Objective, positions: Positions) -> Positions:
-        """Make one round of a search, and return where the chains go on from."""
-        return positions
+    def search(self, objective: Objective, positions: Positions) -> Positions | None:
+        """Make one round of a search, and return any new places for the chains."""
+        return None
 
-    def observe(self, x: Array) -> None:  # noqa: B027
-        """Take the next transitions, of shape (chains, rows, d)."""
+    def observe(self, x: Array, prior: LogDensity | None) -> None:  # noqa: B027
+        """Take the next transitions, of shape (chains, rows, d). `prior` is as in `Objective`."""
+
+    def prepare(self, objective: Objective, x: Array, newly_random: bool) -> None:  # noqa: B027
+        """Get ready for an epoch from the rows of `x`."""
 
     @abstractmethod
     def refit(self, mixings: list[Mixing]) -> bool:

@@ -11,16 +11,20 @@ from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.transition import Move
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.settings import Array, Settings
+from pymc_smtm.targets.protocol import LogDensity
 from pymc_smtm.tuning import moves, snapshot
 from pymc_smtm.tuning.epoch import Epoch, Mixing
 from pymc_smtm.tuning.findings import Findings, Found
 from pymc_smtm.tuning.fitted import Fitted
+from pymc_smtm.tuning.noise import measure_noise
 from pymc_smtm.tuning.paper import Paper
 from pymc_smtm.tuning.strategy import MAX_THIN, Positions, Progress, Strategy
 
 #: An epoch steers its step size as if this many transitions, plus this share of all earlier
 #: ones, had gone before: boldly at first, and ever more gently.
 FIRST_CLOCK, CLOCK_SHARE = 4.0, 0.1
+#: A target of the user's is lowered to this share of the acceptance rate that noise allows.
+REACHABLE = 0.7
 
 
 class Tuner:
@@ -49,7 +53,9 @@ class Tuner:
 
     def restart(self, kernel: Kernel, findings: Findings, elapsed: int) -> None:
         """Begin again from what `elapsed` transitions of another release's tuning came to."""
-        progress = Progress(kernel.spheres, kernel.weights, kernel.homes, kernel.log_step)
+        progress = Progress(
+            kernel.spheres, kernel.weights, kernel.homes, kernel.log_step, kernel.fence
+        )
         progress.elapsed, progress.mixing = elapsed, Mixing(time=findings.time)
         progress.found = findings.found & (Found.MODES | Found.MOVED)
         self._begin(progress, placed=True)
@@ -98,28 +104,54 @@ class Tuner:
     def so_far(self, tries: int) -> tuple[Kernel, Findings]:
         """Return the kernel with `tries` tries as it stands, with no thinning."""
         progress, move = self._progress, self._strategy.move(tries, self._weight)
-        kernel = Kernel(progress.spheres, progress.weights, progress.homes, move, progress.log_step)
+        kernel = Kernel(
+            progress.spheres,
+            progress.weights,
+            progress.homes,
+            move,
+            progress.log_step,
+            progress.fence,
+        )
         target = self._target_accept(tries)
-        return kernel, Findings(int(progress.found), progress.settled, progress.mixing.time, target)
+        return kernel, Findings(
+            int(progress.found), progress.settled, progress.mixing.time, target, progress.direction
+        )
 
     def _target_accept(self, tries: int) -> float:
-        return self._settings.target_accept or self._strategy.target_accept(tries)
+        given, noise = self._settings.target_accept, self._progress.noise
+        target = given or self._strategy.target_accept(tries)
+        if noise is None:
+            return target
+        # Steering to a rate that no step reaches would shrink the step for ever.
+        return min(given, REACHABLE * noise.acceptance) if given else target * noise.acceptance
 
     @property
     def search_due(self) -> bool:
         """Whether `search` must come before the next transition."""
-        return self._strategy.search_due and not self.settled
+        due = self._progress.noise_due or self._strategy.search_due
+        return due and not self.settled and self._settings.adapt != "none"
 
-    def search(self, objective: Objective, positions: Positions) -> Positions:
-        """Make one round of a search, and return where the chains go on from."""
-        return self._strategy.search(objective, positions)
+    def search(self, objective: Objective, positions: Positions) -> Positions | None:
+        """Make one round of calls between transitions, and return any new places for the chains."""
+        progress = self._progress
+        objective.random = was_random = progress.noise is not None
+        if not progress.noise_due:
+            return self._strategy.search(objective, positions)
+        # Noise varies from place to place, and may be absent at the start.
+        progress.noise = measure_noise(objective.logp, *positions) or progress.noise
+        progress.noise_due = False
+        progress.found |= Found.RANDOM * bool(progress.noise)
+        self._strategy.prepare(objective, positions[0], bool(progress.noise) and not was_random)
+        return None
 
-    def observe(self, x: Array, lps: Array, log_step: float) -> bool:
+    def observe(
+        self, x: Array, lps: Array, log_step: float, prior: LogDensity | None = None
+    ) -> bool:
         """Take the next transitions, of shape (chains, rows, d); tell if they end the epoch."""
         progress, strategy = self._progress, self._strategy
         draws = np.concatenate([x, lps[..., None]], axis=2)
         progress.epoch.add(draws, strategy.epoch_length, self._shared and not self._settings.thin)
-        strategy.observe(x)
+        strategy.observe(x, prior)
         progress.elapsed += x.shape[1]
         progress.log_step = log_step
         if self.epoch_left:
@@ -127,6 +159,7 @@ class Tuner:
         # Beside other steps the target may yet change.
         progress.settled = strategy.refit(self._measure()) and not self._shared
         progress.epochs, progress.epoch = progress.epochs + 1, Epoch()
+        progress.noise_due = True
         return True
 
     def _measure(self) -> list[Mixing]:
