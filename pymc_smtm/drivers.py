@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_smtm.chains.driver import drive
-from pymc_smtm.settings import check_names, check_plan, check_settings, check_starts
-from pymc_smtm.targets.function import PlainDensity
+from pymc_smtm.settings import check_plan, check_settings
+from pymc_smtm.targets.function import PlainDensity, check_names, check_starts
 from pymc_smtm.targets.layout import Layout
 from pymc_smtm.targets.protocol import Target
 from pymc_smtm.targets.schema import Schema
@@ -185,5 +185,5 @@ def sample_logp(
         {"x": starts[0]} if names is None else dict.fromkeys(check_names(names, dim), 0.0)
     )
     density = PlainDensity(logp, args, kwargs, vectorized, layout)
-    target = Target(density, np.full(dim, np.inf), lambda _: starts, np.copy, Schema(layout))
+    target = Target(density, np.full(dim, np.inf), lambda _: starts.copy(), np.copy, Schema(layout))
     return drive(target, settings, plan)

@@ -1,4 +1,4 @@
-"""The options of a sampler, their defaults, and every check of an argument."""
+"""The options of a sampler, their defaults, and their checks."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,6 +20,11 @@ MODES = (*FITTED_MODES, "paper", "step_size", "none")
 MAX_DENSE = 2000
 #: Up to this size "auto" may use a dense matrix, which takes about d^2 evaluations to measure.
 AUTO_DENSE = 400
+#: Limits that no real run comes near, so that a slip gets an error and not a hang. The first is on
+#: chains, on tries and on sampled values; the second on the transitions in a draw.
+MAX_COUNT, MAX_TRANSITIONS = 100_000, 10**8
+#: Numbers in the points of one transition of all chains (8 GB), and in a result (800 GB).
+MAX_WORK, MAX_RESULT = 10**9, 10**11
 
 
 @dataclass(frozen=True)
@@ -100,7 +105,7 @@ def check_plan(
 ) -> Plan:
     """Check the options of a driver."""
     check_executor(rest["executor"])
-    chains = check_count("chains", chains)
+    chains = check_count("chains", chains, most=MAX_COUNT)
     return Plan(
         draws=check_count("draws", draws),
         tune=check_count("tune", tune, least=0),
@@ -136,9 +141,8 @@ def check_settings(
             f"Unknown option {', '.join(map(repr, unknown))}. The sampler's options are N, weight, "
             "N_tune, adapt, step_size, target_accept, loc, scale, tail, thin and reject_on."
         )
-    if dim == 0:
-        raise ValueError("There is nothing to sample: give at least one continuous value.")
-    tries = check_count("N", N)
+    check_dim(dim)
+    tries = check_count("N", N, most=MAX_COUNT)
     if not callable(weight):
         _check_choice("weight", weight, WEIGHTS, ", or a function of the log density ratio")
     _check_choice("adapt", adapt, MODES)
@@ -157,11 +161,11 @@ def check_settings(
         tail = _check_real("tail", tail, lambda a: a >= 1, "'auto' or a number of at least 1")
     if N_tune is None:
         N_tune = _default_tune_tries(tries, adapt, target_accept)
-    return Settings(
+    settings = Settings(
         dim=dim,
         sphere=sphere,
         tries=tries,
-        tune_tries=check_count("N_tune", N_tune),
+        tune_tries=check_count("N_tune", N_tune, most=MAX_COUNT),
         weight=weight,
         adapt=adapt,
         step_size=step_size,
@@ -169,9 +173,47 @@ def check_settings(
         loc=None if loc is None else _check_loc(loc, dim),
         scale=None if scale is None else _check_scale(scale, dim),
         tail=None if _is_auto(tail) else tail,
-        thin=None if _is_auto(thin) else check_count("thin", thin, also="'auto' or "),
+        thin=None
+        if _is_auto(thin)
+        else check_count("thin", thin, also="'auto' or ", most=MAX_TRANSITIONS),
         reject_on=_check_reject_on(reject_on),
     )
+    _check_work(settings, chains=1)
+    return settings
+
+
+def check_dim(dim: int, name: str = "The model") -> None:
+    """Refuse to sample no values, or absurdly many."""
+    if dim == 0:
+        raise ValueError("There is nothing to sample: give at least one continuous value.")
+    if dim > MAX_COUNT:
+        raise ValueError(
+            f"{name} has d={dim} values to sample, and the limit on the dimension is "
+            f"{MAX_COUNT:,}. Check its shape, or use a sampler with gradients."
+        )
+
+
+def check_size(settings: Settings, plan: Plan, width: int) -> None:
+    """Refuse a run that no memory could hold, if each draw of a chain is `width` numbers."""
+    _check_work(settings, plan.chains)
+    counts = {"draws": plan.draws, "tune": plan.tune * settings.tunes_to_the_end}
+    for name, count in counts.items():
+        # A budget is a common way to end a run whose number of draws does not matter.
+        numbers = min(plan.chains * count, plan.max_evals or math.inf) * width
+        if numbers > MAX_RESULT:
+            raise ValueError(
+                f"{name}={count} with chains={plan.chains} makes a result of {numbers:,} numbers, "
+                f"and the limit is {MAX_RESULT:,}. Lower {name}, or set max_evals."
+            )
+
+
+def _check_work(settings: Settings, chains: int) -> None:
+    name, tries = max(("N", settings.tries), ("N_tune", settings.tune_tries), key=lambda n: n[1])
+    if (numbers := chains * tries * settings.dim) > MAX_WORK:
+        raise ValueError(
+            f"{name}={tries} with chains={chains} and d={settings.dim} needs {numbers:,} numbers "
+            f"for one transition, and the limit is {MAX_WORK:,}. Lower {name} or chains."
+        )
 
 
 def _default_tune_tries(tries: int, adapt: str, target_accept: float | None) -> int:
@@ -179,13 +221,17 @@ def _default_tune_tries(tries: int, adapt: str, target_accept: float | None) -> 
     return 1 if adapt in FITTED_MODES and target_accept is None else tries
 
 
-def check_count(name: str, value: Any, least: int = 1, also: str = "") -> int:
-    """Return `value` if it is a whole number of at least `least`."""
+def check_count(
+    name: str, value: Any, least: int = 1, also: str = "", most: float = math.inf
+) -> int:
+    """Return `value` if it is a whole number from `least` to `most`."""
     message = f"{name}={value!r} is not allowed: use {also}a whole number of at least {least}."
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(message)
     if int(value) < least:
         raise ValueError(message)
+    if int(value) > most:
+        raise ValueError(f"{name}={value} is too large: the limit is {most:,}.")
     return int(value)
 
 
@@ -196,32 +242,6 @@ def check_executor(executor: Any) -> None:
             f"executor={executor!r} is not a running pool. Pass a concurrent.futures executor, "
             "a pool with a map method, or a Dask client."
         )
-
-
-def check_starts(x0: Any, chains: int) -> Array:
-    """Return one start for each chain, as rows."""
-    starts = _check_numbers("x0", x0)
-    if starts.ndim == 1:
-        return np.tile(starts, (chains, 1))
-    if starts.ndim != 2 or len(starts) != chains:
-        raise ValueError(
-            f"x0 has shape {starts.shape}, but must have shape (d,) or (chains, d) with "
-            f"chains={chains}. Change x0 or chains."
-        )
-    return starts
-
-
-def check_names(names: Any, dim: int) -> list[str]:
-    """Return one distinct name for each of `dim` values."""
-    listed = list(names) if isinstance(names, Sequence | np.ndarray) else []
-    if isinstance(names, str) or not listed or not all(isinstance(n, str) for n in listed):
-        raise TypeError(f"names={names!r} is not a list of strings: give one for each value of x0.")
-    if len(listed) != dim or len(set(listed) - {"chain", "draw"}) != dim:
-        raise ValueError(
-            f"names={names!r} must hold {dim} different names, one for each value of x0, "
-            "and neither 'chain' nor 'draw'."
-        )
-    return [str(name) for name in listed]
 
 
 def _check_seed(seed: Any) -> list[int]:
@@ -254,7 +274,8 @@ def _check_real(name: str, value: Any, allowed: Callable[[float], bool], remedy:
     return float(value)
 
 
-def _check_numbers(name: str, value: Any) -> Array:
+def check_numbers(name: str, value: Any) -> Array:
+    """Return `value` as an array of finite doubles."""
     try:
         array = np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError):
@@ -265,7 +286,7 @@ def _check_numbers(name: str, value: Any) -> Array:
 
 
 def _check_loc(value: Any, dim: int) -> Array:
-    loc = _check_numbers("loc", value)
+    loc = check_numbers("loc", value)
     if loc.shape not in ((), (dim,)):
         raise ValueError(
             f"loc has shape {loc.shape}, but must be a number or have shape ({dim},): "
@@ -275,7 +296,7 @@ def _check_loc(value: Any, dim: int) -> Array:
 
 
 def _check_scale(value: Any, dim: int) -> Array:
-    scale = _check_numbers("scale", value)
+    scale = check_numbers("scale", value)
     if scale.shape not in ((), (dim,), (dim, dim)):
         raise ValueError(
             f"scale has shape {scale.shape}, but must be a number or have shape ({dim},) or "

@@ -20,8 +20,8 @@ from pymc_smtm.results import output
 from pymc_smtm.results.conduct import Conduct, doubts, longest_stays
 from pymc_smtm.results.findings import Finding
 from pymc_smtm.results.output import Block
-from pymc_smtm.results.statistics import TRANSITIONS
-from pymc_smtm.settings import Array, Plan, Settings
+from pymc_smtm.results.statistics import COLUMNS, TRANSITIONS
+from pymc_smtm.settings import Array, Plan, Settings, check_size
 from pymc_smtm.targets.protocol import Target
 
 #: Blocks of draws grow until one takes this many seconds: long enough to hide Python's cost,
@@ -38,6 +38,7 @@ class Run:
         self, target: Target, settings: Settings, plan: Plan, saved: Checkpoint | None
     ) -> None:
         self._target, self._plan, self._saved = target, plan, saved
+        check_size(settings, plan, target.schema.layout.size + len(COLUMNS))
         self._began, entropy = time.perf_counter(), plan.entropy
         if entropy is None and saved and saved.stored:
             entropy = saved.stored.header["options"]["random_seed"]
@@ -84,9 +85,10 @@ class Run:
             if not chains.started:
                 # Before the bar: a pool that forks now must not inherit its thread's locks.
                 chains.start(self._evaluator, self._starts)
-            if self._evaluator.native and plan.chains > 1:
+            if (native := self._evaluator.native) and plan.chains > 1:
                 stack.enter_context(chains.blas.quietly())  # The chains use the cores.
-                if (cores := min(plan.cores or os.cpu_count() or 1, plan.chains)) > 1:
+                cores = min(plan.cores or os.cpu_count() or 1, plan.chains)
+                if cores > 1 and native.thread_safe:
                     chains.threads = stack.enter_context(ThreadPoolExecutor(cores))
             show = stack.enter_context(progress_bar(plan))
             self._tune(show)

@@ -1,27 +1,20 @@
 """Sending a function to an executor's workers once, and only vectors after that."""
 
 import contextlib
-import copyreg
-import io
-import os
 import pickle
-import tempfile
 import threading
 import traceback
-import uuid
-import weakref
 from collections import OrderedDict
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
+from pymc_smtm.evaluation.parcel import Function, Parcel, unpack
+from pymc_smtm.evaluation.pools import WatchedPool
 from pymc_smtm.settings import Array
 
 Outcome = float | Exception
-#: From a point and its context to anything but None.
-Function = Callable[[Array, Array], Any]
 
 #: Functions that a worker keeps, so that a long-lived pool neither reloads nor grows for ever.
 KEPT_FUNCTIONS = 8
@@ -29,62 +22,6 @@ KEPT_FUNCTIONS = 8
 #: What this process holds as a worker: functions, or their pickles until they are first needed.
 _held: OrderedDict[str, Function | bytes] = OrderedDict()
 _loading = threading.Lock()
-
-
-class _Pickler(cloudpickle.Pickler):
-    """Also sends a ``wrap_py`` Op that a worker could not import, as from a notebook."""
-
-    def reducer_override(self, obj: Any) -> Any:
-        if type(obj).__name__ == "FromFunctionOp":
-            with contextlib.suppress(pickle.PicklingError):
-                _, (module, _) = by_name = obj.__reduce__()
-                if module != "__main__":
-                    return by_name
-            return copyreg.__newobj__, (type(obj),), vars(obj)  # type: ignore[attr-defined]
-        return super().reducer_override(obj)
-
-
-def _pickled(function: Function) -> bytes:
-    try:
-        _Pickler(buffer := io.BytesIO()).dump(function)
-    except Exception as error:
-        # A script's function whose globals do not pickle can still be sent by name.
-        with contextlib.suppress(Exception):
-            return pickle.dumps(function)
-        raise TypeError(
-            f"The likelihood cannot be pickled for the executor's workers ({error}). "
-            "Open files, locks and connections inside it, or use a ThreadPoolExecutor."
-        ) from error
-    return buffer.getvalue()
-
-
-class _Parcel:
-    """A function, pickled to a file when a worker first needs it."""
-
-    def __init__(self, function: Function) -> None:
-        self.function, self.token = function, uuid.uuid4().hex
-        self._path: str | None = None
-        self._lock = threading.Lock()
-
-    def path(self) -> str:
-        with self._lock:
-            if self._path is None:
-                data = _pickled(self.function)
-                handle, path = tempfile.mkstemp(prefix="pymc_smtm-", suffix=".pickle")
-                weakref.finalize(self, _remove, path, os.getpid())
-                with os.fdopen(handle, "wb") as file:
-                    file.write(data)
-                self._path = path
-            return self._path
-
-    def data(self) -> bytes:
-        return Path(self.path()).read_bytes()
-
-
-def _remove(path: str, owner: int) -> None:
-    if os.getpid() == owner:  # A forked worker inherits the finaliser.
-        with contextlib.suppress(OSError):
-            os.remove(path)
 
 
 def _holds(token: str) -> bool:
@@ -102,7 +39,7 @@ class _Task:
 
     __name__ = "log_density"
 
-    def __init__(self, parcel: _Parcel, context: Array, enclose: bool) -> None:
+    def __init__(self, parcel: Parcel, context: Array, enclose: bool) -> None:
         self._parcel, self._context, self._enclose = parcel, context, enclose
 
     def __call__(self, x: Array) -> Any:
@@ -130,23 +67,13 @@ class _RemoteTask:
             except OSError:  # This worker is on another machine.
                 return None
             if isinstance(function, bytes):
-                _hold(self._token, function := _unpickled(function))
+                _hold(self._token, function := unpack(function))
         try:
             # Dask leaves arrays inside its message, unaligned, and PyTensor's C code refuses those.
             outcome = function(x.copy(), self._context.copy())
         except Exception as error:
             outcome = error
         return _Failure(outcome) if isinstance(outcome, Exception) else outcome
-
-
-def _unpickled(data: bytes) -> Function:
-    try:
-        return pickle.loads(data)
-    except Exception as error:
-        raise ValueError(
-            f"A worker cannot load the likelihood ({type(error).__name__}: {error}). Give the "
-            "workers the same packages as this process, and make your own modules importable there."
-        ) from error
 
 
 class _Failure:
@@ -190,7 +117,9 @@ class Workers:
     """
 
     def __init__(self, executor: Any, function: Function) -> None:
-        self._executor, self._parcel = executor, _Parcel(function)
+        # The standard library's pools, and those built on them, keep it under this name.
+        self._parcel = Parcel(function, getattr(executor, "_initializer", None) is not None)
+        self._executor: Any = WatchedPool(executor) if WatchedPool.suits(executor) else executor
         self._dask = hasattr(executor, "gather") and hasattr(executor, "scheduler")
         self._enclose = False
         if self._dask:

@@ -17,6 +17,9 @@ from pymc_smtm.targets.layout import Layout
 from pymc_smtm.targets.protocol import Target
 from pymc_smtm.targets.schema import Schema
 
+#: In PyMC 6 a frozen model is no ``Model``, but shares its base.
+_ANY_MODEL = getattr(pm.model.core, "BaseModel", pm.Model)
+
 
 class CompiledModel:
     """What `compile_model` returns, to be passed to `sample`.
@@ -28,7 +31,7 @@ class CompiledModel:
     """
 
     def __init__(self, model: Any) -> None:
-        if not isinstance(model := pm.modelcontext(model), pm.Model):
+        if not isinstance(model := pm.modelcontext(model), _ANY_MODEL):
             raise TypeError(
                 f"{model!r} is not a PyMC model. Give the number of draws by name, as draws=1000; "
                 "for a plain function, use sample_logp()."
@@ -40,6 +43,7 @@ class CompiledModel:
                 "variables a step of their own."
             )
         self._model = model
+        choose_variables(model, None)  # Before an absurd size is allocated.
         self._compile()
 
     def _compile(self) -> None:

@@ -19,7 +19,7 @@ from pymc_smtm.model.graph import (
     on_vectors,
     terms,
 )
-from pymc_smtm.settings import Array
+from pymc_smtm.settings import Array, check_dim
 from pymc_smtm.targets.layout import Layout
 
 
@@ -30,7 +30,7 @@ def choose_variables(model: Any, variables: Any) -> list[Any]:
             raise ValueError(
                 "The model has no continuous variable: let pm.sample choose its steps."
             )
-        return list(model.continuous_value_vars)
+        return _of_sane_size(list(model.continuous_value_vars))
     listed = list(variables) if isinstance(variables, tuple | list) else [variables]
     for variable in listed:
         if isinstance(variable, int | np.integer):
@@ -51,7 +51,13 @@ def choose_variables(model: Any, variables: Any) -> list[Any]:
             f"vars holds the discrete {', '.join(map(repr, discrete))}, which this sampler cannot "
             "move. Leave discrete variables out, and pm.sample gives them a step of their own."
         )
-    return [value for value in model.value_vars if value in chosen]
+    return _of_sane_size([value for value in model.value_vars if value in chosen])
+
+
+def _of_sane_size(variables: list[Any]) -> list[Any]:
+    """Check the sizes that are known without a point, which might not fit in memory."""
+    check_dim(max(1, sum(math.prod(n or 1 for n in value.type.shape) for value in variables)))
+    return variables
 
 
 def layouts(

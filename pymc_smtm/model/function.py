@@ -1,7 +1,6 @@
 """Compiling a graph of two flat vectors: to machine code if Numba can, and for Python otherwise."""
 
 import contextlib
-import threading
 import warnings
 from typing import Any
 
@@ -15,11 +14,11 @@ from pytensor.link.numba.linker import NumbaLinker
 from pymc_smtm.kernel.jit import as_pointer
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.kernel.transition import evaluate_rows
-from pymc_smtm.model.graph import tolerant
+from pymc_smtm.model.graph import has_black_box, tolerant
+from pymc_smtm.model.threads import Copies, linking
 from pymc_smtm.settings import Array
 
 _OBJECT_MODE = "Numba will use object mode"
-_linking = threading.RLock()
 
 
 class FlatFunction:
@@ -42,8 +41,7 @@ class FlatFunction:
         self._dim, self._size = inputs[0].type.shape[0], size
         self._model, self._graph = model, (inputs, output)
         self._entry: Any = None
-        self._python: Any = None
-        self._idle: list[Any] = []
+        self._foreign = has_black_box(output)
         self.compiled = False
         wants_numba = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
         self._options = options | {"mode": None if wants_numba else mode}
@@ -56,8 +54,7 @@ class FlatFunction:
                 self.compiled = True
         if not self.compiled:
             self._function = self._new_python()
-            self._idle.append(self._function)
-        self._data = self._function.input_storage[len(inputs) :]
+        self._link()
 
     def _compile(self, output: Any, mode: Any) -> Any:
         # PyMC reads check_bounds from the model on the context stack.
@@ -67,25 +64,22 @@ class FlatFunction:
             return pm.compile(self._graph[0], output, **self._options | {"mode": mode})
 
     def _new_python(self) -> Any:
-        """Return a function for one more thread: PyTensor's functions hold their state."""
-        with _linking:
-            if self._python is None:
-                default = Mode("cvm" if pytensor.config.cxx else "vm", "fast_run")
-                mode = self._options["mode"] or default
-                function = self._python = self._compile(tolerant(self._graph[1]), mode)
-            else:
-                function = self._python.copy()
+        default = Mode("cvm" if pytensor.config.cxx else "vm", "fast_run")
+        function = self._compile(tolerant(self._graph[1]), self._options["mode"] or default)
         function.trust_input = True
         return function
 
+    def _link(self) -> None:
+        """Set what a pickle cannot hold."""
+        self._data = self._function.input_storage[2:]
+        self._python = Copies(self._new_python, None if self.compiled else self._function)
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_entry": None, "_python": None, "_idle": [], "_data": None}
+        return vars(self) | {"_entry": None, "_python": None, "_data": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._data = self._function.input_storage[2:]
-        if not self.compiled:
-            self._python, self._idle = self._function, [self._function]
+        self._link()
 
     def data(self) -> list[Any]:
         """Return the arrays of ``pm.Data`` that the function reads now."""
@@ -103,12 +97,12 @@ class FlatFunction:
         """Return the machine code, bound to `context` and to the data as it is now."""
         if not self.compiled:
             return None
-        with _linking:
+        with linking:
             if self._entry is None:
                 self._entry = _compile_entry(self._function, self._dim, self._size)
         arrays = [context, *(np.asarray(array, order="C") for array in self.data())]
         table = np.array([n for a in arrays for n in (a.ctypes.data, *a.shape)], dtype=np.int64)
-        return Native(self._entry.address, table, (self._entry, arrays))
+        return Native(self._entry.address, table, (self._entry, arrays), self._foreign)
 
     def __call__(self, x: Array, context: Array) -> Any:
         """Return the values at one point."""
@@ -118,15 +112,9 @@ class FlatFunction:
                 return out[0]
         # Python has the last word where Numba raised: it may give NaN, or a better message.
         try:
-            function = self._idle.pop()
-        except IndexError:
-            function = self._new_python()
-        try:
-            return function(x, context).ravel()
+            return self._python(x, context).ravel()
         except Exception as error:
             failure = _original(error)
-        finally:
-            self._idle.append(function)
         raise failure
 
     def rows(self, x: Array, context: Array) -> Array:

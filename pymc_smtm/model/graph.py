@@ -85,6 +85,11 @@ def has_black_box(output: Any) -> bool:
     return any(_is_foreign(op) or isinstance(op, RandomVariable) for op in _ops([output]))
 
 
+def inner_functions(function: Any) -> list[Any]:
+    """Return the Ops of a compiled `function`, at any depth, that run a function of their own."""
+    return [op for op in _ops(function.maker.fgraph.outputs) if hasattr(op, "inner_outputs")]
+
+
 class _AsArray(Op):
     """Copies whatever it is handed into an array of the declared type."""
 
@@ -94,7 +99,11 @@ class _AsArray(Op):
         return Apply(self, [value], [value.type()])
 
     def perform(self, node: Any, inputs: list[Any], outputs: list[list[Any]]) -> None:
-        outputs[0][0] = np.array(inputs[0], dtype=node.outputs[0].dtype)
+        [value], [result] = inputs, node.outputs
+        if np.ma.is_masked(value):  # NumPy would hand over whatever lies under the mask.
+            value = value.astype(float).filled(np.nan)
+        array = np.array(value, dtype=result.dtype)
+        outputs[0][0] = array.reshape(()) if array.size == 1 and not result.ndim else array
 
 
 def tolerant(output: Any) -> Any:

@@ -17,6 +17,9 @@ from pymc_smtm.tuning.strategy import MAX_THIN
 STUCK_TIMES = 4
 #: A stay is long from this many autocorrelation times, and at least this many transitions.
 LONG_STAY_TIMES, LONG_STAY = 25, 250
+#: On a random density both are this many times longer: even a noise of 1, which is the best that
+#: simulations can buy, gave stays past the plain limits in one sound run of ten.
+RANDOM_STAYS = 4
 #: Two chains are in separate regions if their centres are this many of both their spreads apart.
 APART = 3.0
 
@@ -176,10 +179,11 @@ def check_conduct(run: Conduct) -> Iterator[Finding]:
     patience = np.maximum(NEVER_MOVED, STUCK_TIMES * run.time)
     stuck = (run.longest_stay == run.transitions) & (run.transitions >= patience)
     stuck |= run.found & Found.STUCK > 0
-    usual = np.maximum(run.time, 1 / run.target_accept)
+    limit = np.maximum(LONG_STAY, LONG_STAY_TIMES * np.maximum(run.time, 1 / run.target_accept))
+    limit *= RANDOM_STAYS if found & Found.RANDOM else 1
     if stuck.any():
         yield filled(_STUCK, stuck)
-    elif (long := run.longest_stay > np.maximum(LONG_STAY, LONG_STAY_TIMES * usual)).any():
+    elif (long := run.longest_stay > limit).any():
         yield filled(_LONG_STAY, long)
     if (unsettled := ~run.settled & (run.found & (Found.UNTUNED | Found.STUCK) == 0)).any():
         yield filled(_UNSETTLED, unsettled)

@@ -24,18 +24,18 @@ LEVEL = 1.5
 #: Far from the peak, differences span this share of the gain that is expected, so that noise in
 #: a huge log density cannot swamp them; and never less than the rounding of a double allows.
 DROP_OF_GAIN, DROP_OF_VALUE = 1e-4, 1e-13
-#: A first step goes at most this many probe lengths, times the root of the dimension.
-FIRST_STRIDE = 10.0
-#: Multiples of a step that are tried in one batch, and then of the best of them.
-LADDER = np.array([1 / 16, 1 / 4, 1 / 2, 1.0, 2.0, 4.0])
+#: A line search begins at most this many probe lengths out, times the root of the dimension. It
+#: goes further only while the density rises, so a solver is not sent where nothing leads.
+STRIDE = 2.0
+#: Shares of its first step that are tried in one batch, and then multiples of the best step.
+LADDER = np.array([1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0])
 REFINEMENT = np.array([0.7, 0.85, 1.15, 1.4])
-#: A fall of this many drops along a step is no ripple.
-DIP = 3.0
-#: Enough ladders to cross 30 orders of magnitude.
-MAX_LADDERS = 18
+#: Enough doublings, and enough ladders downwards, to cross 30 orders of magnitude.
+MAX_DOUBLINGS, MAX_LADDERS = 100, 18
 #: On a random density, differences span this many times its noise, times the root of the
-#: dimension, for the errors of a Hessian's entries add up in its eigenvalues.
-DROP_OF_NOISE = 8.0
+#: dimension, for the errors of a Hessian's entries add up in its eigenvalues. At 8, a
+#: Gaussian of 50 values cost five times as much, and skewed targets no less.
+DROP_OF_NOISE = 32.0
 #: Noise explains a difference of up to this many of its standard deviations.
 NOISE_MARGIN = 5.0
 #: No unit makes a value or a width this large, and its square is still far from overflow.
@@ -81,7 +81,7 @@ def climb(objective: Objective, start: Peak, known: Sequence[Peak] = ()) -> Peak
     that holds none.
     """
     x, lp, scale = start.x, start.lp, start.scale
-    gain, stride = abs(lp), FIRST_STRIDE * math.sqrt(len(x))
+    gain, stride = abs(lp), STRIDE * math.sqrt(len(x))
     best, best_mass, stale = start, -math.inf, 0
     for _ in range(MAX_STEPS):
         for peak in known:
@@ -113,11 +113,12 @@ def climb(objective: Objective, start: Peak, known: Sequence[Peak] = ()) -> Peak
 
         gain = 0.0
         if length > 0:
-            multiple, rise = _line_search(site, direction, min(1.0, stride / length))
+            # A power of 2, so that Newton's own step is among those tried.
+            room = stride / math.hypot(*probed.solve(direction[None])[0])
+            multiple, rise = _line_search(site, direction, min(2.0, 2 ** np.floor(np.log2(room))))
             if rise > 0:
                 x = x + multiple * direction
                 lp, gain = float(objective(x[None])[0]), rise * site.drop
-                stride = max(stride, LADDER[-1] * multiple * length)
         widening = whitened.log_det - probed.log_det
         whitening = widening > LARGE_WIDENING or len(whitened.left) > len(probed.left)
         if gain < small_gain and not whitening and site.drop <= least:
@@ -127,22 +128,18 @@ def climb(objective: Objective, start: Peak, known: Sequence[Peak] = ()) -> Peak
 
 def _line_search(site: Site, direction: Array, first: float) -> tuple[float, float]:
     """Return the best multiple of `direction` that was found, and the rise there."""
-    best, height, centre = 0.0, 0.0, first
+    best, height, multiples = 0.0, 0.0, first * LADDER
     for _ in range(MAX_LADDERS):
-        multiples = centre * LADDER
         rises = site.rises(multiples[:, None] * direction)
-        # The first summit on the way: a higher point behind a dip belongs to another peak.
-        dips = (rises[:-1] > 0) & (np.diff(rises) < -DIP)
-        k = int(rises[: dips.argmax() + 1 if dips.any() else None].argmax())
-        if rises[k] > height:
-            best, height = float(multiples[k]), float(rises[k])
-            if k < len(LADDER) - 1 or centre < first:
-                break
-            centre *= 2 * LADDER[-1] / LADDER[0]
-        elif best or rises[0] > -SMALL_GAIN:
+        if rises.max() > 0:
+            best, height = float(multiples[rises.argmax()]), float(rises.max())
+        if best or rises[0] > -SMALL_GAIN:
             break
-        else:
-            centre *= LADDER[0] / LADDER[-1] / 2
+        multiples = multiples * LADDER[0] / 2
+    for _ in range(MAX_DOUBLINGS if best == first else 0):
+        if not (rise := float(site.rises(2 * best * direction[None])[0])) > height:
+            break
+        best, height = 2 * best, rise
     if height * site.drop > SMALL_GAIN:
         rises = site.rises(best * REFINEMENT[:, None] * direction)
         if rises.max() > height:

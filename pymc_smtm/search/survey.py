@@ -34,7 +34,7 @@ SCOUT_DISTANCES, SCOUT_SHARE = (4.0, 40.0), 0.5
 SCOUT_ATTEMPTS = 6
 #: Scattered starts show where the user expects modes, but four miss one of two equal basins once
 #: in eight. So up to this many scouts, within these evaluations, start among them.
-AMONG_STARTS = 24, 12_000
+AMONG_STARTS = 24, 6000
 #: A scout chooses its start from this many points, which cost far less than its climb.
 CANDIDATES = 16
 #: A scout starts within this share of the fence's depth, since the fence recedes from any deeper.
