@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.climb import HUGE, NOISE_MARGIN, Peak
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.settings import Array
@@ -23,11 +24,8 @@ def unbounded_direction(objective: Objective, peak: Peak, origin: Array) -> Arra
         return np.sign(peak.x) * runaway
     if (endless := widths > HUGE).any():
         return endless.astype(np.float64)
-    if peak.scale.condition > ENDLESS:
-        # The ridge dominates any draw. A value that is part of it could not move so far alone.
-        step = peak.scale.apply(objective.rng.standard_normal((1, dim)))[0]
-        alone = np.linalg.norm(peak.scale.solve(np.diag(step)), axis=1)
-        return step * (alone > np.sqrt(alone.max()))
+    if (ridge := endless_ridge(peak.scale, objective.rng)) is not None:
+        return ridge
 
     # What is left is a plateau behind a cliff, as when a regression separates its classes.
     objective.visit(peak.x[None])
@@ -37,6 +35,16 @@ def unbounded_direction(objective: Objective, peak: Peak, origin: Array) -> Arra
         if (ray := _endless(objective, peak, np.vstack([axes, -axes]))) is not None:
             return ray
     return _endless(objective, peak, (peak.x - origin)[None] * np.isinf(objective.reach))
+
+
+def endless_ridge(scale: Scale, rng: np.random.Generator) -> Array | None:
+    """Return the direction of a ridge along which `scale` has grown as far as it can."""
+    if not scale.condition > ENDLESS:
+        return None
+    # The ridge dominates any draw. A value that is part of it could not move so far alone.
+    step = scale.apply(rng.standard_normal((1, len(scale.diag))))[0]
+    alone = np.linalg.norm(scale.solve(np.diag(step)), axis=1)
+    return np.asarray(step * (alone > np.sqrt(alone.max())))
 
 
 def _endless(objective: Objective, peak: Peak, rays: Array) -> Array | None:

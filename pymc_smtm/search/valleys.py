@@ -15,7 +15,7 @@ SAME = 2.0
 #: Where the way between two points is inspected.
 WAYPOINTS = (np.arange(16) + 0.5)[:, None] / 16
 #: How often that way may be halved and bent. Each time makes a ridge's curve a quarter as deep.
-MAX_BENDS = 3
+MAX_BENDS = 6
 
 
 def joined(objective: Objective, start: Peak, end: Peak, bends: int) -> bool:

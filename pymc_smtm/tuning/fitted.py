@@ -17,6 +17,7 @@ from pymc_smtm.kernel.transition import Move
 from pymc_smtm.search.climb import NOISE_MARGIN, Peak
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.search.survey import Search, Survey
+from pymc_smtm.search.unbounded import endless_ridge
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.protocol import LogDensity
 from pymc_smtm.tuning import moves
@@ -97,8 +98,12 @@ class Fitted(Strategy):
         return self.memory.due
 
     def prepare(self, objective: Objective, x: Array, newly_random: bool) -> None:
-        """Fence the chains in, and forget any search that noise may have misled."""
+        """Fence the chains in, notice an endless ridge, and forget a search that noise misled."""
         self.observe(x[:, None], objective.prior)
+        # Kinks or noise stop a climb along a ridge, but then the refits stretch the sphere.
+        for sphere in self.progress.spheres if self.progress.epochs and not self.trusted else ():
+            if (ridge := endless_ridge(sphere.scale, objective.rng)) is not None:
+                self._give_up(objective, ridge)
         if newly_random and self.memory.count:
             self.memory = Searches(due=True)
             self.progress.found &= ~(Found.MODES | Found.MOVED)
@@ -123,8 +128,7 @@ class Fitted(Strategy):
         memory.peaks, memory.current = memory.current.peaks, None
         memory.due, memory.count = False, memory.count + 1
         if survey.unbounded is not None:
-            progress.found, progress.settled = progress.found | Found.IMPROPER, True
-            progress.direction = objective.name_direction(survey.unbounded)
+            self._give_up(objective, survey.unbounded)
             return None
         if not first:  # It knew every earlier peak, and may have found one that dwarfs them.
             progress.found &= ~Found.MODES
@@ -139,6 +143,11 @@ class Fitted(Strategy):
             progress.log_step = moves.log_fitted_step(settings)
         homes = [survey.peaks[k] for k in survey.homes]
         return np.array([home.x for home in homes]), np.array([home.lp for home in homes])
+
+    def _give_up(self, objective: Objective, unbounded: Array) -> None:
+        progress = self.progress
+        progress.found, progress.settled = progress.found | Found.IMPROPER, True
+        progress.direction, progress.mixing = objective.name_direction(unbounded), Mixing()
 
     def _place(self, survey: Survey) -> None:
         progress, memory = self.progress, self.memory
