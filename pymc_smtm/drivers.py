@@ -101,7 +101,8 @@ def sample(
     Returns
     -------
     DataTree or InferenceData
-        What ``pm.sample`` returns. After Ctrl-C, the draws so far, if there are any.
+        What ``pm.sample`` returns. After Ctrl-C, the draws so far, if there are any. Any other
+        exception after the first draw holds them as its attribute ``partial_result``.
     """
     plan = check_plan(
         draws=draws, tune=tune, chains=chains, cores=cores, random_seed=random_seed,
@@ -146,8 +147,8 @@ def sample_logp(
     Parameters
     ----------
     logp : callable
-        ``logp(x, *args, **kwargs)`` returns the log density up to a constant; -inf or NaN means
-        zero density.
+        ``logp(x, *args, **kwargs)`` returns the log density up to a constant; -inf, NaN or a
+        masked value means zero density.
     x0 : array_like of shape (d,) or (chains, d)
         Where the chains start.
     vectorized : bool, default False

@@ -128,6 +128,10 @@ def test_numbers_of_a_sound_run(driven):
             {"stay": True, "acceptance": False},
             "rejected in chain 2",
         ),
+        ({"smtm_findings": in_chain_2(32, 0)}, {"modes": True}, "more than one mode"),
+        ({"smtm_findings": 64}, {"modes": False}, "moved a chain"),
+        ({"smtm_findings": 16}, {"funnel": True}, "funnel"),
+        ({"smtm_findings": 8 | 16}, {"thinning": True}, "cap of 1000"),
         ({"n_nonfinite": 1}, {"nonfinite": False}, "4,000 of 120,000"),
         ({"latitude": 0.95}, {"latitude": False}, "too small"),
         ({"latitude": in_chain_2(-0.95, 0.0)}, {"latitude": False}, "too large"),
@@ -169,6 +173,14 @@ def test_a_real_stuck_chain():
     idata = drive(lambda x: -1e12 * (x - 1) @ (x - 1), adapt="none", thin=1, tune=0, draws=100)
     summary = report(idata)
     assert topics(summary)["stay"] and summary.steps[0].longest_stay == 100
+
+
+@pytest.mark.parametrize("options", [{"tune": 0}, {"tune": 1, "scale": 1e-9, "loc": 0}])
+def test_the_warning_is_made_of_the_report_s_findings(options):
+    with pytest.warns(pymc_smtm.SMTMWarning) as caught:
+        idata = drive(draws=100, **options)
+    found = [f for f in report(idata).findings if f.serious and f.step is not None]
+    assert str(caught[0].message) == " ".join(map(str, found))
 
 
 def test_a_real_wall():

@@ -3,6 +3,9 @@
 import logging
 import subprocess
 import sys
+import warnings
+from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -153,6 +156,74 @@ def test_a_wrong_result_is_named_and_never_rejected(answer, vectorized, message)
 
 
 @pytest.mark.parametrize(
+    "wrap",
+    [
+        np.atleast_1d,
+        np.atleast_2d,
+        np.array,
+        np.ma.array,
+        lambda v: [v],
+        lambda v: (v,),
+        Decimal,
+        Fraction,
+    ],
+)
+def test_any_result_that_holds_one_real_number_will_do(wrap):
+    found = sample_logp(lambda x: wrap(float(normal(x))), START, **WHOLE)
+    assert_same_run(found, sample_logp(normal, START, **WHOLE))
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_arithmetic_on_one_value_needs_no_sum(vectorized):
+    found = sample_logp(lambda x: -0.5 * (x - 2) ** 2, [0], vectorized=vectorized, **WHOLE)
+    assert_same_run(found, sample_logp(lambda x: -0.5 * (x[0] - 2) ** 2, [0], **WHOLE))
+
+
+def masked_sum(x):
+    terms = -0.5 * ((x - MEAN) / SD) ** 2
+    return np.ma.array(terms, mask=np.broadcast_to(x[..., :1] > 2, x.shape)).sum(axis=-1)
+
+
+@pytest.mark.parametrize(
+    ("logp", "vectorized"),
+    [
+        (masked_sum, False),
+        (lambda x: masked_sum(x[None]), False),
+        (masked_sum, True),
+        (lambda x: list(map(masked_sum, x)), True),
+    ],
+)
+def test_a_masked_result_is_zero_density_and_counted(logp, vectorized):
+    found = sample_logp(logp, START, vectorized=vectorized, **WHOLE)
+    expected = sample_logp(lambda x: np.nan if x[0] > 2 else normal(x), START, **WHOLE)
+    assert_same_run(found, expected)
+    assert found.sample_stats["n_nonfinite"].sum() > 0
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        *(({name: 10**12}, name) for name in ("draws", "chains", "N", "N_tune", "thin")),
+        ({"tune": 10**12, "adapt": "paper"}, "tune"),
+        ({"chains": 10**5, "N": 10**5}, "N"),
+        ({"x0": np.broadcast_to(0.0, 10**12)}, "x0 has d"),
+        ({"x0": [0.0] * 10**6}, "x0 has d"),
+    ],
+)
+def test_an_absurd_size_is_refused_by_name(options, name):
+    logp = Recorded()
+    with pytest.raises(ValueError, match=f"^{name}=.*limit"):
+        sample_logp(**{"logp": logp, "x0": START} | QUIET | options)
+    assert not logp.points
+
+
+def test_a_budget_or_settling_makes_any_number_of_draws_sane():
+    with pytest.warns(SMTMWarning, match="max_evals"):
+        result = sample_logp(normal, START, draws=10**12, tune=10**12, max_evals=3000, **QUIET)
+    assert result.posterior.sizes["draw"] > 0
+
+
+@pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"logp": 3}, "not a function"),
@@ -232,6 +303,38 @@ def test_a_run_cut_short_in_tuning_keeps_its_tuning_draws():
     with pytest.warns(SMTMWarning, match="during tuning"):
         result = sample_logp(normal, START, max_evals=150, **QUIET | {"progressbar": True})
     assert "warmup_posterior" in groups(result)
+
+
+@pytest.mark.parametrize("error", [OSError, SystemExit])
+def test_an_exception_carries_the_run_so_far(error):
+    whole = sample_logp(skewed, START, **WHOLE)
+    with pytest.raises(error) as caught:
+        sample_logp(Recorded(skewed, evals(whole) - 5, error), START, **WHOLE)
+    partial = caught.value.partial_result
+    drawn = partial.posterior.sizes["draw"]
+    assert 0 < drawn < 50
+    np.testing.assert_array_equal(partial.posterior["x"], whole.posterior["x"][:, :drawn])
+    np.testing.assert_equal(fitted_sphere(partial), fitted_sphere(whole))
+
+
+@pytest.mark.parametrize("error", [OSError, KeyboardInterrupt])
+def test_an_exception_in_tuning_carries_the_tuning_draws_if_there_are_any(error):
+    whole = sample_logp(skewed, START, **WHOLE)
+    first_draw = int(whole.warmup_sample_stats["n_evals"][:, 0].sum())
+    with pytest.raises(error) as caught:
+        sample_logp(Recorded(skewed, first_draw + 50, error), START, **QUIET)
+    found = caught.value.partial_result.warmup_posterior["x"]
+    np.testing.assert_array_equal(found, whole.warmup_posterior["x"][:, :1])
+    with pytest.raises(error) as caught:
+        sample_logp(Recorded(skewed, 10, error), START, **QUIET)
+    assert not hasattr(caught.value, "partial_result")
+
+
+def test_a_warning_that_is_raised_as_an_error_carries_the_run():
+    with warnings.catch_warnings(), pytest.raises(SMTMWarning) as caught:
+        warnings.simplefilter("error", SMTMWarning)
+        sample_logp(normal, START, **WHOLE | {"tune": 0})
+    assert caught.value.partial_result.posterior.sizes["draw"] == 50
 
 
 def test_ctrl_c_returns_the_draws_so_far():

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from black_boxes import QUIET, SolverError, assert_same_run, evals, groups
+from known_answers import assert_follows
 from pytensor.compile.ops import wrap_py
 from scipy import stats
 
@@ -202,6 +203,29 @@ def test_single_precision_and_the_model_of_the_context():
     assert stats.ttest_1samp(a.mean(axis=1), 3).pvalue > 1e-5
 
 
+def test_a_frozen_model_samples_and_follows_its_data():
+    optimization = pytest.importorskip("pymc.model.transform.optimization")
+    if not hasattr(optimization, "freeze_model"):
+        pytest.skip("PyMC 5 has no freeze_model.")
+    with pm.Model() as model:
+        y = pm.Data("y", np.zeros(3))
+        pm.Normal("obs", pm.Normal("mu"), observed=y, shape=y.shape)
+    with optimization.freeze_model(model):
+        compiled = compile_model()
+        pm.set_data({"y": np.full(3, 4.0)})
+        stepped = pm.sample(step=pymc_smtm.SMTM(), chains=2, cores=1, **QUIET)
+        for result in sample(compiled, initvals={"mu": 1.0}, **QUIET), stepped:
+            assert_follows(result.posterior["mu"], stats.norm(3, 0.5))
+
+
+def test_an_absurd_model_is_refused_before_a_point_is_made():
+    with pm.Model():
+        pm.Normal("x", shape=(10**6, 10**6))
+        for sampler in sample, pymc_smtm.SMTM:
+            with pytest.raises(ValueError, match="d=1000000000000"):
+                sampler()
+
+
 def test_what_the_driver_cannot_sample_is_refused():
     with pm.Model():
         pm.Poisson("count", pm.HalfNormal("rate"))
@@ -246,6 +270,18 @@ class TestBlackBox:
         assert len(calls) < evals(result)
         for value in result.posterior["walled"].values.ravel():
             assert (walled == value).sum() == 1
+
+    def test_a_bound_that_was_tightened_inside_it_is_refused(self, box, tmp_path):
+        compiled, _, limit = box
+        options = WHOLE | {"checkpoint": tmp_path / "run.smtm", "reject_on": SolverError}
+        whole = sample(compiled, **options | {"checkpoint": None})
+        for cap in (300, evals(whole) // 2):
+            with pytest.warns(SMTMWarning, match="max_evals"):
+                sample(compiled, max_evals=cap, **options)
+        assert_same_run(sample(compiled, **options), whole)
+        limit[0] = 0.999 * float(whole.posterior["rate"].max())
+        with pytest.raises(ValueError, match="is now -inf"):
+            sample(compiled, **options)
 
     def test_it_is_spared_overflow_and_underflow(self, box):
         compiled, calls, _ = box

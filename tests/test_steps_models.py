@@ -90,13 +90,20 @@ def test_a_graph_that_raises_only_under_numba_gives_what_python_gives():
     assert_moments(sample(step, model, 1000, tune=500).posterior["x"], *HALF_NORMAL)
 
 
-@pytest.mark.parametrize("result", [float, np.float64, np.float32])
+@pytest.mark.parametrize("result", [float, np.float64, np.float32, np.atleast_1d])
 def test_a_python_op_may_return_any_kind_of_number(result, recwarn):
     box = wrap_py([pt.dvector], [pt.dscalar])(lambda x: result(-0.5 * (x[0] - 2) ** 2))
     with pm.Model() as model:
         pm.Potential("fit", box(pm.Flat("x", shape=1)))
     assert_moments(sample(SRWM(model=model), model, 1000, tune=300).posterior["x"], 2.0, 1.0)
     assert not [w for w in recwarn if "object mode" in str(w.message) or "SRWM" in str(w.message)]
+
+
+def test_a_masked_result_of_a_python_op_is_zero_density():
+    box = BlackBox(lambda x: np.ma.masked if x[0] < 0 else -5.0)
+    with pm.Model() as model:
+        pm.Potential("fit", box(pm.Normal("x", shape=1, initval=[1.0])))
+    assert_moments(sample(SRWM(model=model), model, 1000, tune=300).posterior["x"], *HALF_NORMAL)
 
 
 def test_a_python_op_with_the_default_compilers():

@@ -126,9 +126,11 @@ def test_no_tuning_of_an_unfitted_sphere_warns_once_in_each_run(model, step):
         assert sum(w.category is SMTMWarning for w in caught) == 1
 
 
-def test_a_warning_from_a_chain_process_reaches_the_user(model, step, caplog):
-    sample(step, model, 5, tune=0, cores=2, mp_ctx="fork")
-    assert "Raise tune" in caplog.text
+@pytest.mark.parametrize("context", ["fork", "spawn"])
+def test_chains_in_processes_warn_once_in_each_run(context, model, step, caplog):
+    for runs in (1, 2):
+        sample(step, model, 5, tune=0, chains=2 + (context == "fork"), cores=2, mp_ctx=context)
+        assert caplog.text.count("Raise tune") == runs
 
 
 def test_each_chain_starts_from_its_initvals(model):

@@ -34,7 +34,6 @@ def drive(target: Target, settings: Settings, plan: Plan) -> Any:
                 warnings.warn(" ".join(told), SMTMWarning, stacklevel=3)
         except BaseException as error:
             if run.count(tuning=True) or run.count(tuning=False):
-                # Not by assignment, which an exception that is a frozen dataclass refuses.
                 vars(error)["partial_result"] = run.result()
             raise
     return result
