@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -25,14 +26,18 @@ class Blas:
         Yields a decorator that gives a user's function the outer conditions back.
         """
         errors, libraries = np.geterr(), self._libraries
-        outer = {info["prefix"]: info["num_threads"] for info in libraries.info()}
+        outer = {library.prefix: library.num_threads for library in libraries.lib_controllers}
+
+        def limit(limits: Any) -> contextlib.AbstractContextManager[Any]:
+            idle = all(count == 1 for count in outer.values())
+            return contextlib.nullcontext() if idle else libraries.limit(limits=limits)
 
         def outside(function: LogDensity) -> LogDensity:
             def call(x: Array) -> Array:
-                with libraries.limit(limits=outer), np.errstate(**errors):
+                with limit(outer), np.errstate(**errors):
                     return function(x)
 
             return call
 
-        with libraries.limit(limits=1), np.errstate(all="ignore"):
+        with limit(1), np.errstate(all="ignore"):
             yield outside

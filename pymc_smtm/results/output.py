@@ -100,7 +100,9 @@ def build(
     for dataset in groups.values():
         dataset.attrs.update(attrs)
     if not OLD_ARVIZ:
-        return xr.DataTree.from_dict(groups)
+        tree = xr.DataTree()  # from_dict would take twice as long, a tenth of a short run.
+        tree.children = {name: xr.DataTree(dataset) for name, dataset in groups.items()}
+        return tree
     import arviz
 
     return arviz.InferenceData(**groups)

@@ -21,12 +21,14 @@ NEGLIGIBLE, MASS_ERROR = 7.0, 1 / 3
 #: this share of that one's way to its peak, as the starts in a small ball are.
 NEAR_SHARE = 0.02
 #: The most scouts, and the most evaluations for them, where the density looks Gaussian far out,
-#: where it does not, and once a second peak has been seen. A scout escapes the minor mode of an
-#: ODE model about half the time, so it takes eight to make that sure.
+#: where it does not or the fence hides that, and once a second peak has been seen. A scout escapes
+#: the minor mode of an ODE model about half the time, so it takes eight to make that sure.
 CALM, ROUGH, RUGGED = (4, 600), (8, 12_000), (12, 50_000)
 #: The density is rough if, at this many points this many standard deviations out in each value,
 #: its fall, as a share of the Gaussian's, varies by more than this factor, the extremes aside.
 N_SOUNDINGS, SOUNDING_DISTANCE, ROUGHNESS = 16, 3.0, 2.5
+#: One beyond the fence retreats to this share of its distance, at most this many times.
+SOUNDING_RETREAT, SOUNDING_ATTEMPTS = 0.8, 12
 #: A scout starts between these many standard deviations from the peak, and is scattered further
 #: by this share of the way that the first climb came.
 SCOUT_DISTANCES, SCOUT_SHARE = (4.0, 40.0), 0.5
@@ -88,13 +90,14 @@ class Search:
     among: tuple[int, int] = (0, 0)
     #: What the best peak's surroundings showed, and the mass by which that peak is known.
     rough: bool = False
+    fenced: bool = False
     unbounded: Array | None = None
     sounded: float = math.nan
 
     def advance(self, objective: Objective) -> Survey | None:
         """Make one climb, or return what was found if none is left to make."""
         objective.visit(np.vstack([self.starts, *(peak.x for peak in self.peaks)]))
-        around = ROUGH if self.rough else CALM
+        around = ROUGH if self.rough or self.fenced else CALM
         if sum(peak.summit for peak in self.peaks) > 1:
             around = RUGGED
         if len(self.ends) < len(self.starts):
@@ -211,9 +214,10 @@ class Search:
         if self.unbounded is not None:
             return
         w = SOUNDING_DISTANCE * objective.rng.standard_normal((N_SOUNDINGS, len(peak.x)))
-        for _ in range(SCOUT_ATTEMPTS):  # The fence is no sign of roughness.
-            w[~objective.inside(peak.x + peak.scale.apply(w))] /= 2
         x = peak.x + peak.scale.apply(w)
+        self.fenced = not objective.inside(x).all()
+        for _ in range(SOUNDING_ATTEMPTS * self.fenced):  # The fence is no sign of roughness.
+            x += (1 - SOUNDING_RETREAT) * (peak.x - x) * ~objective.inside(x)[:, None]
         falls = _falls(peak, x, objective(x))
         low, high = np.sort(falls)[[N_SOUNDINGS // 8, -1 - N_SOUNDINGS // 8]]
         self.rough = not 0 < high / ROUGHNESS < low
