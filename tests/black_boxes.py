@@ -23,8 +23,9 @@ def normal(x):
 def skewed(x):
     """Neither normal nor independent, so that tuning has work to do."""
     z = (x - MEAN) / SD
+    # A scalar's ** goes through pow, which may round otherwise than an array's.
     return (4 * z[..., 0] - np.exp(np.minimum(z[..., 0], 50))) - 0.5 * (
-        (z[..., 1] - z[..., 0]) ** 2 + z[..., 2] ** 2
+        np.square(z[..., 1] - z[..., 0]) + np.square(z[..., 2])
     )
 
 

@@ -189,6 +189,8 @@ IMPROPER = {
     "sum": (lambda a, b, c: -((a + b - 3) ** 2) - c**2, {"a": 1, "b": -1}),
     "weighted": (lambda a, b, c: -((100 * a - c) ** 2) - b**2, {"a": 0.01, "c": 1}),
     "heavy": (lambda a, b, c: -3 * np.log1p((b + c) ** 2) - a**2, {"b": 1, "c": -1}),
+    "skewed": (lambda a, b, c: 5 * (a + b) - np.exp(a + b) - c**2, {"a": 1, "b": -1}),
+    "kinked": (lambda a, b, c: -np.abs(a - b - 2) - c**2, {"a": 1, "b": 1}),
     "unused": (lambda a, b, c: -(a**2) - c**2, {"b": 1}),
     "rising": (lambda a, b, c: -(a**2) - b**2 + c, {"c": 1}),
     "cliff": (lambda a, b, c: -np.exp(a) - b**2 - c**2, {"a": -1}),

@@ -17,7 +17,7 @@ from pymc_smtm.kernel.transition import Move
 from pymc_smtm.search.climb import NOISE_MARGIN, Peak
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.search.survey import Search, Survey
-from pymc_smtm.search.unbounded import endless_ridge
+from pymc_smtm.search.unbounded import runaway_direction
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.protocol import LogDensity
 from pymc_smtm.tuning import moves
@@ -97,13 +97,14 @@ class Fitted(Strategy):
         """Whether `search` must come before the next transition."""
         return self.memory.due
 
-    def prepare(self, objective: Objective, x: Array, newly_random: bool) -> None:
-        """Fence the chains in, notice an endless ridge, and forget a search that noise misled."""
-        self.observe(x[:, None], objective.prior)
-        # Kinks or noise stop a climb along a ridge, but then the refits stretch the sphere.
-        for sphere in self.progress.spheres if self.progress.epochs and not self.trusted else ():
-            if (ridge := endless_ridge(sphere.scale, objective.rng)) is not None:
-                self._give_up(objective, ridge)
+    def prepare(self, objective: Objective, positions: Positions, newly_random: bool) -> None:
+        """Fence the chains in, follow any that stray, and forget a search that noise misled."""
+        self.observe(positions[0][:, None], objective.prior)
+        if self.memory.peaks and not self.trusted:
+            peak = max(self.memory.peaks, key=lambda peak: peak.log_mass)
+            objective.visit(np.vstack([positions[0], peak.x]))
+            if (direction := runaway_direction(objective, peak, *positions)) is not None:
+                self._give_up(objective, direction)
         if newly_random and self.memory.count:
             self.memory = Searches(due=True)
             self.progress.found &= ~(Found.MODES | Found.MOVED)

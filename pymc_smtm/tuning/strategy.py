@@ -112,8 +112,8 @@ class Strategy(ABC):
     def observe(self, x: Array, prior: LogDensity | None) -> None:  # noqa: B027
         """Take the next transitions, of shape (chains, rows, d). `prior` is as in `Objective`."""
 
-    def prepare(self, objective: Objective, x: Array, newly_random: bool) -> None:  # noqa: B027
-        """Get ready for an epoch from the rows of `x`."""
+    def prepare(self, objective: Objective, positions: Positions, newly_random: bool) -> None:  # noqa: B027
+        """Get ready for an epoch."""
 
     @abstractmethod
     def refit(self, mixings: list[Mixing]) -> bool:

@@ -141,7 +141,7 @@ class Tuner:
         progress.noise = measure_noise(objective.logp, *positions) or progress.noise
         progress.noise_due = False
         progress.found |= Found.RANDOM * bool(progress.noise)
-        self._strategy.prepare(objective, positions[0], bool(progress.noise) and not was_random)
+        self._strategy.prepare(objective, positions, bool(progress.noise) and not was_random)
         return None
 
     def observe(
