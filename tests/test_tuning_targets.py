@@ -28,6 +28,7 @@ INDEPENDENT = {
     ),
     "tiny_and_far": (lambda x: -((x / 1e-15) ** 2) / 2, stats.norm(0, 1e-15), [1.0]),
     "far_start": (lambda x: -(x**2) / 2, stats.norm(), [1e30, -1e12, 5.0]),
+    "farther_than_any_peak": (lambda x: -(x**2) / 2, stats.norm(), [1e120, 5.0]),
     "far_in_a_straight_tail": (lambda x: -np.abs(x), stats.laplace(), [1e15, -1e8]),
     "far_in_a_heavy_tail": (lambda x: -3 * np.log1p(x**2 / 5), stats.t(5), [1e20, -1e8, 5.0]),
     "start_beside_walls": (

@@ -98,11 +98,12 @@ class ModelDensity:
         if (check := guard(model)) is not None:
             inputs, [check] = on_vectors(model, [check], self.layout, self.others)
             self._guard = FlatFunction(model, inputs, check, 1, options, try_numba=False)
+        # A compiled loop has no fence, and an Op that Numba compiles is no solver's wrapper.
+        if self._guard and not self._logp.compiled:
             own = [rv for rv in model.free_RVs if model.rvs_to_values[rv] in variables]
             inputs, [total] = on_vectors(model, [log_prior(model, own)], self.layout, self.others)
             self._prior = FlatFunction(model, inputs, total, 1, options)
-            # A compiled loop has no fence, and an Op that Numba compiles is no solver's wrapper.
-            self.prior = None if self._logp.compiled else self._log_priors
+            self.prior = self._log_priors
         load_kernel()
 
     def _log_priors(self, x: Array, context: Array) -> Array:

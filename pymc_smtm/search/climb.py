@@ -65,7 +65,7 @@ class Peak:
 
         A point that is higher than that may be on the slope of another peak.
         """
-        square = self.distance(x) ** 2
+        square = min(self.distance(x), HUGE) ** 2
         return square < len(x) and lp < self.lp - square / 4 + 1 + NOISE_MARGIN * self.noise
 
     @property
@@ -83,6 +83,7 @@ def climb(objective: Objective, start: Peak, known: Sequence[Peak] = ()) -> Peak
     x, lp, scale = start.x, start.lp, start.scale
     gain, stride = abs(lp), STRIDE * math.sqrt(len(x))
     best, best_mass, stale = start, -math.inf, 0
+    horizon = max(HUGE, 1e20 * np.abs(x).max())  # A start may be farther out than any peak.
     for _ in range(MAX_STEPS):
         for peak in known:
             if peak.summit and peak.holds(x, lp):
@@ -108,7 +109,7 @@ def climb(objective: Objective, start: Peak, known: Sequence[Peak] = ()) -> Peak
         if mass > best_mass - small_gain:
             summit = length * root < LEVEL
             best, best_mass = Peak(x, lp, scale, summit, noise), max(mass, best_mass)
-        if stale > PATIENCE or max(np.abs(x).max(), scale.diag.max()) > HUGE:
+        if stale > PATIENCE or max(np.abs(x).max(), scale.diag.max()) > horizon:
             break
 
         gain = 0.0

@@ -18,8 +18,9 @@ from pymc_smtm.settings import Array
 #: estimate of a mass errs by up to the second number for each dimension, as on a Student t.
 NEGLIGIBLE, MASS_ERROR = 7.0, 1 / 3
 #: A start is not climbed from if it is within a standard deviation of an earlier one, or within
-#: this share of that one's way to its peak, as the starts in a small ball are.
-NEAR_SHARE = 0.02
+#: this share of that one's way to its peak, as the starts in a small ball are. Only the
+#: second number of climbs are looked at, or the time would grow as the square of the chains.
+NEAR_SHARE, RECENT = 0.02, 16
 #: The most scouts, and the most evaluations for them, where the density looks Gaussian far out,
 #: where it does not or the fence hides that, and once a second peak has been seen. A scout escapes
 #: the minor mode of an ODE model about half the time, so it takes eight to make that sure.
@@ -107,9 +108,7 @@ class Search:
         elif self._may_scout(self.around, around):
             self._scout(objective, self._around_the_best)
             self.around = self.around[0] + 1, self.around[1] + objective.spent
-        elif self._may_scout(self.among, AMONG_STARTS) and len(self.climbed) > 1 >= len(
-            self._major
-        ):
+        elif self._may_scout(self.among, AMONG_STARTS) and self._in_doubt:
             self._scout(objective, self._among_the_starts)
             self.among = self.among[0] + 1, self.among[1] + objective.spent
         else:
@@ -124,6 +123,11 @@ class Search:
     def _major(self) -> list[Peak]:
         return [peak for peak in self.peaks if self._matters(peak)]
 
+    @property
+    def _in_doubt(self) -> bool:
+        """Whether the starts were scattered, and yet no second mode is known."""
+        return len(self.climbed) > 1 and len(self._major) == 1
+
     def _matters(self, peak: Peak) -> bool:
         best = self._best
         error = MASS_ERROR * len(peak.x) + NOISE_MARGIN * best.noise
@@ -136,7 +140,8 @@ class Search:
     def _follow_starts(self, objective: Objective) -> None:
         """Find where the next starts lead, up to the second that needs a climb of its own."""
         while (c := len(self.ends)) < len(self.starts):
-            if (twin := next((i for i in self.climbed if self._near(c, i)), None)) is not None:
+            twins = (i for i in self.climbed[-RECENT:] if self._near(c, i))
+            if (twin := next(twins, None)) is not None:
                 self.ends += (self.ends[twin],)
                 continue
             if objective.spent:

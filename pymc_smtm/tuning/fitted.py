@@ -126,24 +126,31 @@ class Fitted(Strategy):
             memory.current = Search(*positions, guess, scout=first, peaks=memory.peaks)
         if (survey := memory.current.advance(objective)) is None:
             return None
-        memory.peaks, memory.current = memory.current.peaks, None
+        # Other steps will move the peaks, so then none is remembered.
+        memory.peaks, memory.current = () if self.shared else memory.current.peaks, None
         memory.due, memory.count = False, memory.count + 1
         if survey.unbounded is not None:
             self._give_up(objective, survey.unbounded)
             return None
-        if not first:  # It knew every earlier peak, and may have found one that dwarfs them.
+        if not first:  # It may have found a peak that dwarfs the earlier ones.
             progress.found &= ~Found.MODES
         progress.found |= Found.MODES * survey.rivals
         # Each false alarm raises the bar, for a funnel is full of them.
         highest = max(peak.lp for peak in survey.peaks)
         memory.ceiling = max(memory.ceiling, highest) + SURPRISE * memory.count
-        if all(peak.log_mass in memory.placed for peak in survey.peaks):
+        if not (first or self._is_news(survey)):
             return None
         self._place(survey)
         if not (first and settings.step_size):
             progress.log_step = moves.log_fitted_step(settings)
         homes = [survey.peaks[k] for k in survey.homes]
         return np.array([home.x for home in homes]), np.array([home.lp for home in homes])
+
+    def _is_news(self, survey: Survey) -> bool:
+        """Tell whether a later search is reason to place the spheres again."""
+        if self.shared:
+            return survey.peaks[0].log_mass > self.memory.placed[0] + SURPRISE / 2
+        return any(peak.log_mass not in self.memory.placed for peak in survey.peaks)
 
     def _give_up(self, objective: Objective, unbounded: Array) -> None:
         progress = self.progress
