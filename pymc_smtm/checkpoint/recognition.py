@@ -10,6 +10,7 @@ from pymc_smtm.checkpoint.reader import Stored
 from pymc_smtm.kernel.transition import ROW_LP
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.protocol import LogDensity, Target
+from pymc_smtm.targets.schema import Schema
 from pymc_smtm.tuning.findings import Found
 
 #: The density must agree this closely with its stored value, which allows for another processor.
@@ -27,13 +28,8 @@ def difference(
     stored: Stored, options: dict[str, Any], target: Target, logp: LogDensity
 ) -> str | None:
     """Say how the run that wrote `stored` differs from this one, if it does."""
-    layouts = stored.schema.layout, target.schema.layout
-    then, now = (
-        {"variables": [f"{name}{list(shape)}" for name, _, shape, _ in layout.parts]} | given
-        for layout, given in zip(
-            layouts, (stored.header["options"], store.decode(store.encode(options))), strict=True
-        )
-    )
+    then = _variables(stored.schema) | stored.header["options"]
+    now = _variables(target.schema) | store.decode(store.encode(options))
     for name in now | then:
         old, new = (given.get(name, "the default") for given in (then, now))
         if not np.array_equal(old, new):
@@ -50,15 +46,24 @@ def difference(
             f"another model or other data: a log density of {lps[k]} is now {found[k]}, "
             f"at {target.density.layout.describe(x[k])}"
         )
-    if stored.blocks:
-        block = stored.blocks[-1]
-        x = stored.state.x[:1] if block.points is None else block.points[:1, -1]
-        if stored.state.lp[0] == block.table[0, -1, ROW_LP] or block.points is not None:
-            values = target.expand(x)
-            same = np.allclose(values, block.values[:1, -1], rtol=SAME_VARIABLES, equal_nan=True)
-            if not same and np.array_equal(values, target.expand(x), equal_nan=True):
-                return "another model or other data: a deterministic has another value now"
+    if stored.blocks and not _same_variables(stored, target.expand):
+        return "another model or other data: a deterministic has another value now"
     return None
+
+
+def _variables(schema: Schema) -> dict[str, Any]:
+    return {"variables": [f"{name}{list(shape)}" for name, _, shape, _ in schema.layout.parts]}
+
+
+def _same_variables(stored: Stored, expand: Callable[[Array], Array]) -> bool:
+    """Tell whether the first chain's last draw still has its values, or they are random."""
+    block, state = stored.blocks[-1], stored.state
+    if block.points is None and state.lp[0] != block.table[0, -1, ROW_LP]:
+        return True  # A search has moved the chain since, so the draw's point is not at hand.
+    x = state.x[:1] if block.points is None else block.points[:1, -1]
+    values = expand(x)
+    same = np.allclose(values, block.values[:1, -1], rtol=SAME_VARIABLES, equal_nan=True)
+    return same or not np.array_equal(values, expand(x), equal_nan=True)
 
 
 def _witnesses(stored: Stored, expand: Callable[[Array], Array]) -> tuple[Array, Array]:

@@ -72,8 +72,8 @@ def _endless(objective: Objective, peak: Peak, rays: Array) -> Array | None:
     """Return one of the `rays` along which the density never falls."""
     rays, growth = rays[rays.any(axis=1)], 2.0
     while len(rays):
+        rays = rays[objective(peak.x + rays) > peak.lp - FALL - NOISE_MARGIN * peak.noise]
         if (far := np.abs(rays).max(axis=1) > HUGE).any():
             return np.asarray(rays[far][0])
-        level = objective(peak.x + rays) > peak.lp - FALL - NOISE_MARGIN * peak.noise
-        rays, growth = rays[level] * growth, min(growth * growth, MAX_GROWTH)
+        rays, growth = rays * growth, min(growth * growth, MAX_GROWTH)
     return None
