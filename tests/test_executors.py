@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import itertools
 import multiprocessing
 import os
 import pickle
@@ -231,13 +232,13 @@ def test_the_model_reaches_each_worker_once(running, kind, tmp_path, monkeypatch
 
 
 class Addressed:
-    """Gives point i to worker i, as an MPI pool does when all its workers are idle."""
+    """Deals the points out in turn, as an MPI pool does when all its workers are idle."""
 
     def __init__(self, workers):
         self.workers = workers
 
     def map(self, function, points):
-        futures = [self.workers[i].submit(function, x) for i, x in enumerate(points)]
+        futures = [w.submit(function, x) for w, x in zip(itertools.cycle(self.workers), points)]
         return [future.result() for future in futures]
 
 
