@@ -108,6 +108,7 @@ def test_a_result_survives_a_file(result, tmp_path):
         loaded = xr.open_datatree(tmp_path / "run.zarr", engine="zarr")
     else:
         pytest.importorskip("h5netcdf")
+        pytest.importorskip("h5py")
         loaded = az.from_netcdf(result.to_netcdf(str(tmp_path / "run.nc")))
     assert_same_run(loaded, result)
     np.testing.assert_equal(pymc_smtm.fitted_sphere(loaded), pymc_smtm.fitted_sphere(result))

@@ -13,8 +13,9 @@ from pymc_smtm.targets.protocol import LogDensity, Target
 from pymc_smtm.targets.schema import Schema
 from pymc_smtm.tuning.findings import Found
 
-#: The density must agree this closely with its stored value, which allows for another processor.
-SAME_DENSITY = 1e-9
+#: The log density must agree with its stored value to this share, which allows for another
+#: processor, and this much: PyMC's releases differ in the constants that they round to float32.
+SAME_DENSITY, SAME_CONSTANTS = 1e-9, 1e-5
 #: The same for the recorded variables, which may be single precision.
 SAME_VARIABLES = 1e-5
 #: The density is checked at this many stored points at most: first the extremes, which a tighter
@@ -32,14 +33,14 @@ def difference(
     now = _variables(target.schema) | store.decode(store.encode(options))
     for name in now | then:
         old, new = (given.get(name, "the default") for given in (then, now))
-        if not np.array_equal(old, new):
+        if np.asarray(old).tolist() != np.asarray(new).tolist():
             return f"other settings or another model: {name} was {old}, and is {new}"
     if stored.state.findings.found & Found.RANDOM:
         return None  # A random density cannot be recognised by its values.
 
     x, lps = _witnesses(stored, target.expand)
     found = logp(x)
-    changed = ~np.isclose(found, lps, rtol=SAME_DENSITY, atol=SAME_DENSITY)
+    changed = ~np.isclose(found, lps, rtol=SAME_DENSITY, atol=SAME_CONSTANTS)
     if changed.any() and np.array_equal(logp(x[changed]), found[changed]):
         k = int(changed.argmax())
         return (
