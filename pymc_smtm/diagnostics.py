@@ -13,6 +13,8 @@ from pymc_smtm.results.convergence import MAX_RHAT, Convergence
 from pymc_smtm.results.efficiency import check_efficiency
 from pymc_smtm.results.findings import Finding
 from pymc_smtm.results.history import History, group_of, read_steps
+from pymc_smtm.results.learned import learned
+from pymc_smtm.tuning.findings import Found
 
 __all__ = ["Finding", "Report", "StepReport", "report"]
 
@@ -46,6 +48,10 @@ class StepReport:
         The most transitions that a chain spent on one point, counted in whole draws.
     latitude_mean, latitude_std : float or None
         A perfect fit has 0 and ``1 / sqrt(dim + 1)``. None in flat space.
+    warped : tuple of bool
+        For each chain, whether it had a warp.
+    learned : tuple of str
+        What the warps found, such as "the spread of theta follows tau".
     """
 
     dim: int
@@ -61,6 +67,8 @@ class StepReport:
     longest_stay: int
     latitude_mean: float | None
     latitude_std: float | None
+    warped: tuple[bool, ...] = ()
+    learned: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, repr=False)
@@ -157,7 +165,7 @@ def report(idata: Any, *, var_names: str | Sequence[str] | None = None) -> Repor
                 "run go further; plots.plot_tuning shows how far it has got."
             )
         conduct = sampling.conduct(idata)
-        steps.append(_summarise(tuning, sampling, conduct))
+        steps.append(_summarise(tuning, sampling, conduct, learned(idata, sampling)))
         found = *check_conduct(conduct), *check_efficiency(sampling)
         findings += [replace(finding, step=index) for finding in found]
     posterior = _chosen(posterior, var_names)
@@ -172,7 +180,9 @@ def report(idata: Any, *, var_names: str | Sequence[str] | None = None) -> Repor
     return Report(chains, draws, convergence.ess, convergence.rhat, tuple(steps), tuple(findings))
 
 
-def _summarise(tuning: History | None, run: History, conduct: Conduct) -> StepReport:
+def _summarise(
+    tuning: History | None, run: History, conduct: Conduct, relations: tuple[str, ...]
+) -> StepReport:
     step_size = float(np.median(run.step_size[:, -1]))
     return StepReport(
         dim=run.dim,
@@ -188,6 +198,8 @@ def _summarise(tuning: History | None, run: History, conduct: Conduct) -> StepRe
         longest_stay=int(conduct.longest_stay.max()),
         latitude_mean=None if run.latitude is None else float(run.latitude.mean()),
         latitude_std=None if run.latitude is None else float(run.latitude.std()),
+        warped=tuple(map(bool, conduct.found & Found.WARPED)),
+        learned=relations,
     )
 
 
@@ -228,6 +240,9 @@ def _rows(step: StepReport) -> Iterator[str]:
     if step.tuning_evals is not None:
         tuning += f"; {_count(step.tuning_evals, 'evaluation')}"
     yield _row("Tuning", tuning)
+    if any(step.warped):
+        yield _row("Warp", f"in {sum(step.warped)} of {_count(len(step.warped), 'chain')}")
+        yield from (_row("", text) for text in step.learned or ["for skew and tails"])
     good = step.at_cap and step.acceptance_rate > step.target_accept
     yield _row(
         "Acceptance",

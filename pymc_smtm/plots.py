@@ -1,19 +1,21 @@
-"""Plots of how tuning went, and of how well the sphere fits. They need Matplotlib."""
+"""Plots of how tuning went, and of how well the sphere and its warp fit. They need Matplotlib."""
 
 import math
+from collections import Counter
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import betainc
 
-from pymc_smtm.results.history import History, read_steps
+from pymc_smtm.results.history import History, group_of, read_steps, shapes_of
 from pymc_smtm.settings import Array
+from pymc_smtm.targets import codes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["plot_latitudes", "plot_tuning"]
+__all__ = ["plot_latitudes", "plot_tuning", "plot_warp"]
 
 #: A curve has about this many points in each phase at most. A point spans at least the second
 #: number of transitions, so that its acceptance rate means something.
@@ -24,6 +26,7 @@ BINS, SPREADS = 30, 4.0
 MAX_NAMED = 8
 
 _GUIDE = {"color": "0.2", "linestyle": "--", "linewidth": 1.0}
+_DOTS = {"s": 6, "alpha": 0.35, "linewidths": 0}
 _Phases = tuple[History | None, History | None]
 
 
@@ -116,6 +119,64 @@ def plot_latitudes(idata: Any, *, step: int | None = None) -> "Figure":
             ax.set_title(f"Step {index}")
     _legend(fig)
     return fig
+
+
+def plot_warp(idata: Any, *, step: int | None = None) -> "Figure":
+    """Plot the draws of the two values that the warp links most strongly, with and without it.
+
+    On the left they are as in the posterior, on a log axis if they are positive and span over a
+    decade. On the right they are as the sphere sees them through the warp. A round cloud there,
+    of the width of a standard normal, shows a warp that fits.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        As for `~pymc_smtm.diagnostics.report`. Under ``pm.sample`` each chain has a warp of its
+        own, and only the chains that chose the commonest pair of values are shown.
+    step : int, optional
+        Which of this package's step methods to show, counted from 0 in the order in which they
+        ran. By default the first that has a warp.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+
+    Raises
+    ------
+    ValueError
+        If the run had no warp, or the result lacks the two values.
+    """
+    plt, runs = _pyplot(), (run for _, run in _chosen(idata, step).values())
+    if not (run := next((run for run in runs if run and run.driver.any()), None)):
+        raise ValueError(
+            "There is no warp to plot. Tuning learns one only under adapt='auto', and only where a "
+            "sphere alone mixes slowly; plot_latitudes shows how well the sphere fits."
+        )
+    chosen = np.column_stack([run.driver[:, -1], run.follower[:, -1]]).astype(np.int64)
+    pairs = list(map(tuple, codes.unflagged(chosen).tolist()))
+    [(pair, _)] = Counter(pair for pair in pairs if pair[0]).most_common(1)
+    shown, shapes = [own == pair for own in pairs], shapes_of(idata)
+    fig, (before, after) = plt.subplots(1, 2, figsize=(9.0, 4.0), layout="constrained")
+    values = [_draws_of(idata, code)[shown].ravel() for code in pair]
+    before.scatter(*values, **_DOTS)
+    after.scatter(run.driver_input[shown].ravel(), run.follower_input[shown].ravel(), **_DOTS)
+    for axis, code, draws in zip("xy", pair, values, strict=True):
+        label, logged = codes.label(code, shapes), 0 < 10 * draws.min() < draws.max()
+        before.set(**{f"{axis}label": label, f"{axis}scale": "log" if logged else "linear"})
+        after.set(**{f"{axis}label": f"Input of {label}"})
+    before.set_title("The posterior")
+    after.set(title="Through the warp", aspect="equal", adjustable="datalim")
+    return fig
+
+
+def _draws_of(idata: Any, code: int) -> Array:
+    if not (found := codes.locate(code, shapes_of(idata))):
+        raise ValueError(
+            "idata lacks a variable that the warp links. Pass the result with all free variables."
+        )
+    draws = np.asarray(group_of(idata, "posterior")[found[0]].transpose("chain", "draw", ...))
+    return draws.reshape(*draws.shape[:2], -1)[..., found[1]]
 
 
 def _pyplot() -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Index = NDArray[np.intp]
 Weight = str | Callable[[float], float]
 
 WEIGHTS = ("global", "local")

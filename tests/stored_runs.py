@@ -4,6 +4,7 @@ from functools import cache, partial
 
 import numpy as np
 from black_boxes import QUIET, START, skewed
+from hierarchies import schools
 
 import pymc_smtm
 
@@ -13,6 +14,10 @@ OPTIONS = QUIET | {"chains": 2, "draws": DRAWS, "discard_tuned_samples": False}
 
 def two_modes(x):
     return np.logaddexp(*(-0.5 * ((x - centre) ** 2).sum(axis=-1) for centre in (-300, 300)))
+
+
+def chain(x):
+    return -(x[:, 0] ** 2 + (np.diff(x) ** 2).sum(axis=1)) / 2
 
 
 @cache
@@ -35,4 +40,9 @@ RUNS = {
     "modes": partial(of_function, two_modes, [[299.0, 301.0], [-301.0, -302.0]], N=3),
     "paper": partial(of_function, skewed, START, adapt="paper", N=2, weight="local", tune=8),
     "model": lambda **options: pymc_smtm.sample(angle_and_rate(), **OPTIONS | options),
+}
+#: Those that format 1 could not hold.
+LATER_RUNS = {
+    "warp": partial(of_function, schools, np.zeros(10)),
+    "links": partial(of_function, chain, np.zeros(130)),
 }

@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from black_boxes import CHECKS, QUIET, START, Recorded, assert_same_run, evals, skewed
+from hierarchies import schools_log_tau
 from known_answers import assert_follows
 from scipy import stats
-from stored_runs import DRAWS, RUNS
+from stored_runs import DRAWS, LATER_RUNS, RUNS
 
 from pymc_smtm import SMTMWarning, load_checkpoint, sample_logp
 from pymc_smtm.checkpoint import store
@@ -83,6 +84,27 @@ def test_a_frozen_file_makes_the_draws_that_its_release_made(version, name, path
     assert_begins_with(resumed, values[f"{name}, extended"], rtol=1e-9)
 
 
+@pytest.mark.parametrize("version", range(2, store.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", LATER_RUNS)
+def test_a_stored_warp_or_links_make_the_draws_that_their_release_made(version, name, path):
+    values = stored(version, name, path)
+    assert_begins_with(loaded := load_checkpoint(path), values[name])
+    assert ("link" in loaded.smtm_sphere.sizes) == (name == "links")
+    assert bool(report(loaded).steps[0].learned) == (name == "warp")
+    resumed = LATER_RUNS[name](checkpoint=path, draws=2 * DRAWS)
+    assert_begins_with(resumed, values[f"{name}, extended"], rtol=1e-9)
+
+
+def test_tuning_under_another_tag_learns_its_warp_again(path):
+    run = LATER_RUNS["warp"]
+    with pytest.warns(SMTMWarning, match="during tuning"):
+        run(checkpoint=path, max_evals=evals(run()) - 100)
+    edit_state(path, lambda state: state["snapshot"].update(tag="another", tuner="unreadable"))
+    result = run(checkpoint=path, draws=1000)
+    assert report(result).steps[0].learned
+    assert_follows(result.posterior["x"].values[..., 1], schools_log_tau())
+
+
 @each_format
 @pytest.mark.parametrize("name", ["finished", "tuning"])
 def test_a_stored_file_goes_on_to_the_right_answer(version, name, path):
@@ -127,7 +149,7 @@ def test_tuning_under_another_tag_keeps_its_draws_and_counts(share, path):
 
 def test_a_file_that_needs_a_later_release_is_read_but_not_resumed(path):
     values = stored(2, "finished", path)
-    edit_state(path, lambda state: state.update(needs=["warp"]))
+    edit_state(path, lambda state: state.update(needs=["wings"]))
     assert_begins_with(load_checkpoint(path), values["finished"])
-    with pytest.raises(ValueError, match=r"a newer release.*warp"):
+    with pytest.raises(ValueError, match=r"a newer release.*wings"):
         RUNS["finished"](checkpoint=path)

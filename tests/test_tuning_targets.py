@@ -142,10 +142,10 @@ def test_a_curved_ridge_is_sampled_and_not_taken_for_two_modes():
     assert_follows(result.posterior["across"], stats.norm())
 
 
-def test_a_funnel_warns():
+def test_a_funnel_warns_where_there_is_no_warp():
     with pm.Model(), pytest.warns(pymc_smtm.SMTMWarning, match="non-centred"):
         pm.Normal("x", 0, pt.exp(pm.Normal("v", 0, 3) / 2), shape=4)
-        pymc_smtm.sample(cores=1, draws=100, **QUIET)
+        pymc_smtm.sample(cores=1, draws=100, adapt="dense", **QUIET)
 
 
 def test_each_chain_of_pm_sample_leaves_a_minor_mode():

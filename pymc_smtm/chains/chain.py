@@ -53,7 +53,7 @@ class Chain:
 
     def lift(self, geometry: Geometry) -> None:
         """Bring the point on the sphere up to date."""
-        self.work.x[0] = wrap(self.x, geometry.loc, geometry.reach)
+        self.work.x[0] = wrap(self.x, geometry.centre, geometry.reach)
         self.work.z[0], self.work.slots[0, JACOBIAN] = geometry.lift(self.x)
         self.lifted_on = geometry
 

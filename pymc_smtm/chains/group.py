@@ -26,6 +26,7 @@ from pymc_smtm.search.objective import Objective
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.tuning.epoch import MAX_NUMBERS
 from pymc_smtm.tuning.findings import Findings
+from pymc_smtm.tuning.necks import tally
 from pymc_smtm.tuning.snapshot import TAG
 from pymc_smtm.tuning.tuner import Tuner
 
@@ -56,6 +57,8 @@ class Chains:
         self._tuned: tuple[Kernel, Findings] | None = None
         #: Evaluations, and those not finite, that the next draw of each chain is to report.
         self._unreported = np.zeros((len(rngs), 2))
+        #: The draws so far, and those in each part of each neck.
+        self._visits = np.zeros(0)
         #: The kernel and statistics that stay the same once tuning has settled, or ended.
         self._steady: tuple[Kernel, Array] | None = None
         self._share_step()
@@ -111,6 +114,7 @@ class Chains:
                 self._settings.allow_dense,
                 evaluator.prior,
                 evaluator.density.layout.name_direction,
+                evaluator.density.layout.codes,
             )
             landing = self._tuner.search(objective, self._positions())
         if landing:
@@ -157,7 +161,12 @@ class Chains:
     def draw(self, evaluator: Evaluator, count: int) -> tuple[Array, Array]:
         """Make `count` recorded draws, after `freeze`."""
         self._steady = self._steady or self._with_statistics(*self.outcome)
-        return self._walk(evaluator, count, *self._steady)
+        x, table = self._walk(evaluator, count, *self._steady)
+        kernel, findings = self.outcome
+        statistics.add_inputs(table, x, kernel, findings)
+        if findings.necks:
+            self._visits, table[..., statistics.NECK] = tally(findings.necks, x, self._visits)
+        return x, table
 
     def standstill(self, evals: int) -> tuple[Array, Array]:
         """Return a draw that stays put, to account for `evals` evaluations that were cut short."""
@@ -218,7 +227,7 @@ class Chains:
         rngs = [chain.rng.bit_generator.state for chain in members]
         return State(
             kernel, findings, self.frozen, self.started, *self._positions(), z, jacobian, rngs,
-            self._unreported.copy(), snapshot,
+            self._unreported.copy(), self._visits, snapshot,
         )  # fmt: skip
 
     def restore(self, state: State, elapsed: int = 0) -> None:
@@ -245,3 +254,4 @@ class Chains:
                     chain.registers[name] = value
             chain.rng.bit_generator.state = state.rngs[c]
         self._unreported, self.started = state.unreported.copy(), state.started
+        self._visits = state.visits

@@ -9,14 +9,18 @@ from pymc_smtm.kernel import transition
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.weights import GLOBAL
-from pymc_smtm.search.curvature import Site, probe
+from pymc_smtm.search.climb import Peak
+from pymc_smtm.search.site import Site, probe
 from pymc_smtm.tuning.mixing import autocorrelation_times
+from pymc_smtm.tuning.warp.guess import gaussian
+from pymc_smtm.tuning.warp.sketch import derivatives
 
 
 @cache
 def load_kernel() -> None:
     """Call each compiled function once, so that chains in forked processes inherit them."""
     ones, rows, table = np.ones(1), np.empty((0, 1)), np.zeros(1, np.int64)
+    first = np.zeros(1, np.intp)
     geometry = Geometry(True, ones, Scale.of(ones), 1.0, np.inf * ones)
     work, tape = transition.Work.empty(1, True, 1), transition.Tape(rows, 1, rows, rows)
     arguments = geometry.chart, transition.Move(1, GLOBAL), work, tape
@@ -29,3 +33,6 @@ def load_kernel() -> None:
             Site(lambda x: -0.5 * x[:, 0] ** 2, 0 * ones, 0.0, 1.0, geometry.reach), geometry.scale
         )
         autocorrelation_times(np.arange(4.0).reshape(1, 4, 1))
+        sketch = gaussian(Peak(ones, 0.0, geometry.scale), first, (first[:0],))
+        x = sketch.warp.apply(ones[None])[0]
+        derivatives(sketch.free, x, sketch.scores(x)[0])

@@ -17,10 +17,10 @@ from pymc_smtm.evaluation.workers import Workers
 from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_EVALS
 from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.results import output
-from pymc_smtm.results.conduct import Conduct, doubts, longest_stays
+from pymc_smtm.results.conduct import Conduct, doubts, lacking_neck, longest_stays
 from pymc_smtm.results.findings import Finding
 from pymc_smtm.results.output import Block
-from pymc_smtm.results.statistics import COLUMNS, TRANSITIONS
+from pymc_smtm.results.statistics import COLUMNS, NECK, TRANSITIONS
 from pymc_smtm.settings import Array, Plan, Settings, check_size
 from pymc_smtm.targets.protocol import Target
 
@@ -142,7 +142,8 @@ class Run:
         table = output.draws_of(self._wanted(), False, count, self._target.schema).table
         transitions = table[..., TRANSITIONS]
         stays = longest_stays(transitions, table[..., ROW_ACCEPTED])
-        return doubts(Conduct.of(findings, transitions.sum(axis=1), stays, range(count)))
+        neck = lacking_neck(table[:, -1:, NECK].ravel(), self._target.density.layout.shapes)
+        return doubts(Conduct.of(findings, transitions.sum(axis=1), stays, neck, range(count)))
 
     def _wanted(self) -> list[Block]:
         """Return the blocks, less any draws that a checkpoint holds beyond those asked for."""

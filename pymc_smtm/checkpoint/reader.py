@@ -70,7 +70,9 @@ def _blocks(records: list[dict[str, Any]], state: dict[str, Any]) -> list[Block]
     blocks, count = [], {True: 0, False: 0}
     for record in records:
         tuning, first = record["tuning"], record["first"]
-        table = np.stack([record["statistics"][name] for name in statistics.COLUMNS], axis=-1)
+        stats = record["statistics"]  # One that is newer than the file is 0.
+        blank = np.zeros_like(stats["lp"])
+        table = np.stack([stats.get(name, blank) for name in statistics.COLUMNS], axis=-1)
         block = Block(tuning, record["values"], table, record["points"])
         block = block[count[tuning] - first : max(state[COUNTS[tuning]] - first, 0)]
         if block.draws:

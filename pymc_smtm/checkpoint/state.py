@@ -6,20 +6,28 @@ The names here are the file's, so each is spelt out: a field that a class gains 
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.transition import Move
+from pymc_smtm.kernel.warp import Warp
 from pymc_smtm.kernel.weights import GLOBAL
 from pymc_smtm.settings import Array
-from pymc_smtm.tuning.findings import Findings
+from pymc_smtm.tuning.findings import Findings, Relation
+from pymc_smtm.tuning.necks import Neck
 from pymc_smtm.tuning.snapshot import TAG
 
+_SPHERE = ("sphere", "loc", "tail", "reach")
+_WARP = ("order", "centre", "spread", "terms", "shaped", "log_slopes")
 _SCALE = ("diag", "left", "right", "matrix")
 _MOVE = ("tries", "short_share", "short_range", "leap_from")
 _FENCE = ("top", "level")
 _FINDINGS = ("found", "settled", "time", "target_accept", "direction")
+_NECK = ("index", "code", "way", "limits")
+_RELATION = ("follower", "driver", "follower_code", "driver_code")
 _CHAINS = ("x", "lp", "z", "jacobian", "rngs", "unreported")
 
 
@@ -42,6 +50,8 @@ class State:
         The states of the random generators.
     unreported : ndarray
         Evaluations, and those not finite, that the next draw is to report.
+    visits : ndarray
+        The recorded draws, and those in each part of each neck. It is empty until there are any.
     snapshot : dict or None
         Until tuning ends, the tuner's private state, if this release can read it.
     """
@@ -56,6 +66,7 @@ class State:
     jacobian: Array
     rngs: list[Any]
     unreported: Array
+    visits: Array
     snapshot: dict[str, Any] | None
 
     @property
@@ -67,7 +78,8 @@ class State:
         """Return it as numbers, strings, arrays, and lists and dicts of them."""
         return {
             "kernel": _kernel_record(self.kernel),
-            "findings": _pick(self.findings, _FINDINGS),
+            "findings": _findings_record(self.findings),
+            "visits": self.visits,
             "frozen": self.frozen,
             "started": self.started,
             "chains": _pick(self, _CHAINS) | {"blobs": {}},
@@ -80,7 +92,8 @@ class State:
         snapshot = record["snapshot"]
         return cls(
             kernel=_kernel(record["kernel"]),
-            findings=Findings(**_take(record["findings"], _FINDINGS)),
+            findings=_findings(record["findings"]),
+            visits=record.get("visits", np.zeros(0)),
             frozen=record["frozen"],
             started=record["started"],
             snapshot=snapshot if snapshot and snapshot["tag"] == TAG else None,
@@ -96,14 +109,42 @@ def _take(record: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
     return {name: record[name] for name in names}
 
 
+def _findings_record(findings: Findings) -> dict[str, Any]:
+    return _pick(findings, _FINDINGS) | {
+        "necks": [_pick(neck, _NECK) for neck in findings.necks],
+        "relations": [_pick(relation, _RELATION) for relation in findings.relations],
+    }
+
+
+def _findings(record: dict[str, Any]) -> Findings:
+    return Findings(
+        necks=tuple(Neck(**_take(neck, _NECK)) for neck in record.get("necks", ())),
+        relations=tuple(Relation(**_take(r, _RELATION)) for r in record.get("relations", ())),
+        **_take(record, _FINDINGS),
+    )
+
+
+def _sphere_record(sphere: Geometry) -> dict[str, Any]:
+    warp, links = sphere.warp, sphere.scale.links
+    return _pick(sphere, _SPHERE) | {
+        "scale": _pick(sphere.scale, _SCALE) | {"links": links and _pick(links, _WARP)},
+        "warp": warp and _pick(warp, _WARP) | {"outline": _sphere_record(sphere.affine)},
+    }
+
+
+def _sphere(record: dict[str, Any]) -> Geometry:
+    warp, links = record.get("warp"), record["scale"].get("links")
+    return Geometry(
+        scale=Scale(links=links and Warp(**_take(links, _WARP)), **_take(record["scale"], _SCALE)),
+        warp=warp and Warp(**_take(warp, _WARP)),
+        outline=warp and _sphere(warp["outline"]),
+        **_take(record, _SPHERE),
+    )
+
+
 def _kernel_record(kernel: Kernel) -> dict[str, Any]:
-    spheres = [
-        _pick(sphere, ("sphere", "loc", "tail", "reach"))
-        | {"scale": _pick(sphere.scale, _SCALE), "warp": None}
-        for sphere in kernel.spheres
-    ]
     return _pick(kernel, ("weights", "log_step", "thin")) | {
-        "spheres": spheres,
+        "spheres": list(map(_sphere_record, kernel.spheres)),
         "homes": list(kernel.homes),
         "move": _pick(kernel.move, _MOVE),
         "fence": kernel.fence and _pick(kernel.fence, _FENCE),
@@ -111,10 +152,7 @@ def _kernel_record(kernel: Kernel) -> dict[str, Any]:
 
 
 def _kernel(record: dict[str, Any]) -> Kernel:
-    spheres = tuple(
-        Geometry(s["sphere"], s["loc"], Scale(**_take(s["scale"], _SCALE)), s["tail"], s["reach"])
-        for s in record["spheres"]
-    )
+    spheres = tuple(map(_sphere, record["spheres"]))
     move = Move(weight=GLOBAL, **_take(record["move"], _MOVE))
     fence = record["fence"] and Fence(**_take(record["fence"], _FENCE))
     plain = _take(record, ("weights", "log_step", "thin"))

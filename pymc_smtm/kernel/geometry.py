@@ -3,7 +3,7 @@
 On a sphere, a point ``z`` projects to plane coordinates ``u = z[:d] / (1 - z[d])``, is stretched
 radially to ``w`` with ``|w|^2 = ((1 + |u|^2)^a - 1) / (2^a - 1)``, and lands on
 ``x = loc + scale @ w``. With ``a = 1`` that is the generalised projection of Wang and Yang.
-In flat space ``z`` is ``w``.
+In flat space ``z`` is ``w``. If there is a warp, that point is its input, and ``x`` its output.
 """
 
 import math
@@ -15,6 +15,7 @@ import numpy as np
 
 from pymc_smtm.kernel.jit import compiled, vectorised
 from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.kernel.warp import NO_WARP, Tables, Warp, bend
 from pymc_smtm.settings import Array
 
 LOG_2 = math.log(2.0)
@@ -33,6 +34,7 @@ class Chart(NamedTuple):
     left: Array
     right: Array
     matrix: Array
+    warp: Tables
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,9 @@ class Geometry:
     """A sphere, or flat space.
 
     `reach` is half the period of each coordinate along which the density repeats, and infinite
-    elsewhere. Chains stay within `reach` of `loc`, which makes such a density proper.
+    elsewhere. Chains stay within `reach` of `centre`, which makes such a density proper.
+
+    Under a `warp`, `loc` and `scale` describe its input, and `outline` is the best sphere without.
     """
 
     sphere: bool
@@ -48,26 +52,47 @@ class Geometry:
     scale: Scale
     tail: float
     reach: Array
+    warp: Warp | None = None
+    outline: "Geometry | None" = None
+
+    @property
+    def affine(self) -> "Geometry":
+        """The best sphere with no warp."""
+        return self.outline or self
+
+    @property
+    def centre(self) -> Array:
+        """The middle of the window of each angle."""
+        return self.warp.centre if self.warp else self.loc
 
     @cached_property
     def chart(self) -> Chart:
         """The form that compiled code reads."""
-        scale = self.scale
-        arrays = (self.loc, self.reach, scale.diag, scale.left, scale.right, scale.matrix)
-        return Chart(self.sphere, float(self.tail), *map(np.ascontiguousarray, arrays))
+        scale, loc, warp = self.scale, self.loc, self.warp
+        if scale.links:  # They are a linear warp, and a sphere under a warp has none.
+            loc, warp = np.zeros_like(loc), scale.links.around(loc)
+        arrays = {name: getattr(scale, name) for name in ("diag", "left", "right", "matrix")}
+        arrays |= {"loc": loc, "reach": self.reach}
+        arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+        return Chart(self.sphere, float(self.tail), warp=warp.tables if warp else NO_WARP, **arrays)
+
+    def unwarp(self, x: Array) -> tuple[Array, Array]:
+        """Return the rows of `x` as the sphere sees them, and the warp's log Jacobians."""
+        return self.warp.invert(x) if self.warp else (x, np.zeros(len(x)))
 
     def lift(self, x: Array) -> tuple[Array, float]:
         """Return the point ``z`` above `x`, and the log Jacobian: the inverse of `project`."""
-        w = self.scale.solve(x - self.loc)
+        plain, [bent] = self.unwarp(x[None])
+        w = self.scale.solve(plain - self.loc)[0]
         if not self.sphere:
-            return w, 0.0
+            return w, bent
         dim, length = len(w), math.hypot(*w)
         if length == 0:
-            return np.append(w, -1.0), log_jacobian(dim, self.tail, 0.0, 0.0)
+            return np.append(w, -1.0), bent + log_jacobian(dim, self.tail, 0.0, 0.0)
         log_u2 = float(log_plane_square(self.tail, 2 * math.log(length)))
         u2 = math.exp(min(max(log_u2, -2 * math.log(MAX_RADIUS)), 2 * math.log(MAX_RADIUS)))
         z = np.append(w / length * (2 * math.sqrt(u2) / (1 + u2)), (u2 - 1) / (u2 + 1))
-        return z, log_jacobian(dim, self.tail, u2, log_stretch(self.tail, u2))
+        return z, bent + log_jacobian(dim, self.tail, u2, log_stretch(self.tail, u2))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return the images of uniform points on the sphere, or of standard normals if flat.
@@ -81,20 +106,20 @@ class Geometry:
             power = self.tail * np.log1p(square / rng.chisquare(len(self.loc), count))
             log_w2 = power + np.log(-np.expm1(-power)) - log_span(self.tail)
             w *= np.exp(0.5 * (log_w2 - np.log(square)))[:, None]
-        return self.loc + self.scale.apply(w)
+        x = self.loc + self.scale.apply(w)
+        return self.warp.apply(x)[0] if self.warp else x
 
     def log_density(self, x: Array) -> Array:
         """Return the normalised log density of `draw` at each row of `x`."""
-        half = len(self.loc) / 2
+        plain, bent = self.unwarp(x)
+        half, square = len(self.loc) / 2, (self.scale.solve(plain - self.loc) ** 2).sum(axis=1)
         constant = self.scale.log_det + half * math.log(math.pi)
+        constant += float(np.log(self.warp.spread).sum()) if self.warp else 0.0
         if not self.sphere:
-            return (
-                -0.5 * (self.scale.solve(x - self.loc) ** 2).sum(axis=1) - half * LOG_2 - constant
-            )
-        # With what `log_jacobian` leaves out, and the area of the sphere.
-        constant += half * (math.log(self.tail) - float(log_span(self.tail)))
+            return np.asarray(-0.5 * square - half * LOG_2 - constant - bent)
         constant += math.lgamma(half) - math.lgamma(2 * half)
-        return -np.array([self.lift(row)[1] for row in x]) - constant
+        log_square = np.log(np.maximum(square, MAX_RADIUS**-1))
+        return log_radial_density(len(self.loc), self.tail, log_square) - constant - bent
 
 
 def wrap(x: Array, centre: Array, reach: Array) -> Array:
@@ -115,6 +140,13 @@ def log_plane_square(tail: Array | float, log_w2: Array | float) -> Array:
     """Undo the radial stretch: map ``log |w|^2`` to ``log |u|^2``."""
     log_1p = np.maximum(np.logaddexp(0.0, log_span(tail) + log_w2) / tail, MAX_RADIUS**-2)
     return np.asarray(log_1p + np.log(-np.expm1(-log_1p)))
+
+
+def log_radial_density(dim: int, tail: Array | float, log_w2: Array) -> Array:
+    """Return the log density of ``w`` for a uniform ``z``, up to a constant that `dim` sets."""
+    log_u2 = log_plane_square(tail, log_w2)
+    jacobian = (dim + tail - 1) * np.logaddexp(0, log_u2) + (dim / 2 - 1) * (log_w2 - log_u2)
+    return np.asarray(log_span(tail) - np.log(tail) - jacobian)
 
 
 @compiled
@@ -182,6 +214,11 @@ def project(chart: Chart, z: Array, x: Array) -> float:
         offset = x[i] * factor * chart.diag[i]
         x[i] = chart.loc[i] + offset
         inside &= abs(offset) < chart.reach[i]
+    if len(chart.warp.nodes):
+        jacobian, inside = jacobian + bend(chart.warp, x), True
+        for place in range(dim):
+            i = chart.warp.nodes[place, 0]
+            inside &= abs(x[i] - chart.warp.units[place, 0]) < chart.reach[i]
     return jacobian if inside and math.isfinite(jacobian) else -math.inf
 
 

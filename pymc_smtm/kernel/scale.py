@@ -1,4 +1,4 @@
-"""A square root of a covariance: diagonal, diagonal plus low rank, or dense."""
+"""A square root of a covariance: diagonal, plus low rank, with a sparse inverse, or dense."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_smtm.kernel.warp import Warp
 from pymc_smtm.settings import Array
 
 #: Directions kept when a dense matrix is ruled out; each costs as much as two diagonals.
@@ -16,14 +17,17 @@ SLIGHT = 0.05
 MAX_CONDITION = 1e14
 #: Past this share of the dimension, two thin products lose to one dense product.
 DENSE_RANK_SHARE = 0.25
+#: Under links, spreads come from this many draws, to 4 %. Exact ones would take d^2 operations.
+MARGINAL_DRAWS = 256
 
 
 @dataclass(frozen=True)
 class Scale:
-    """The matrix ``diag(diag) @ core``, which is never changed in place.
+    """The matrix ``links @ diag(diag) @ core``, which is never changed in place.
 
     The core is `matrix` if that is not empty, and ``I + left.T @ right`` otherwise. The units
     stay in `diag`, so the core is well scaled even where they span fifty orders of magnitude.
+    `links`, if any, adds multiples of a few earlier values to each, as along a time series.
     Methods take and return vectors as rows.
     """
 
@@ -31,6 +35,7 @@ class Scale:
     left: Array
     right: Array
     matrix: Array
+    links: Warp | None = None
 
     @classmethod
     def of(cls, value: Array) -> "Scale":
@@ -75,11 +80,12 @@ class Scale:
 
     def apply(self, w: Array) -> Array:
         """Map whitened vectors to displacements."""
-        return self._core(w) * self.diag
+        v = self._core(w) * self.diag
+        return self.links.apply(v)[0] if self.links else v
 
     def solve(self, displacement: Array) -> Array:
         """Map displacements to whitened vectors."""
-        v = displacement / self.diag
+        v = (self.links.invert(displacement)[0] if self.links else displacement) / self.diag
         if self.dense:
             return v @ self._inverse.T
         return v - ((v @ self.right.T) @ self._inverse.T) @ self.left
@@ -90,16 +96,23 @@ class Scale:
 
     def marginal(self) -> Array:
         """Return the length of each row: the spread of each coordinate on its own."""
+        if self.links:
+            w = np.random.default_rng(0).standard_normal((MARGINAL_DRAWS, len(self.diag)))
+            return np.asarray(np.sqrt((self.apply(w) ** 2).mean(axis=0)))
         if self.dense:
             return self.diag * np.linalg.norm(self.matrix, axis=1)
         cross = 2 * self.right + (self.right @ self.right.T) @ self.left
         return self.diag * np.sqrt(np.maximum(1 + (self.left * cross).sum(axis=0), 1e-16))
 
+    def conditional(self) -> Array:
+        """Return the spread of each coordinate when all the others are held."""
+        return self.diag / np.linalg.norm(self.solve(np.diag(self.diag)), axis=1)
+
     def factor(self) -> Array:
         """Return the scales if there is no correlation, and the Cholesky factor otherwise."""
-        if not (self.dense or len(self.left)):
+        if not (self.dense or len(self.left) or self.links):
             return self.diag.copy()
-        lower = np.linalg.qr(self._core(np.eye(len(self.diag))), mode="r").T
+        lower = np.linalg.qr(self.full().T / self.diag, mode="r").T
         return self.diag[:, None] * lower * np.sign(np.diag(lower))
 
     def times(self, factors: Array | float) -> "Scale":
@@ -108,7 +121,9 @@ class Scale:
             return replace(self, diag=self.diag * factors)
         if self.dense:
             return Scale.of(self.diag[:, None] * self.matrix * factors)
-        return Scale(self.diag * factors, self.left / factors, self.right * factors, self.matrix)
+        return replace(
+            self, diag=self.diag * factors, left=self.left / factors, right=self.right * factors
+        )
 
     def stretched(self, axes: Array, factors: Array, allow_dense: bool) -> "Scale":
         """Lengthen orthonormal whitened `axes` by `factors`, in the cheapest form that will do."""

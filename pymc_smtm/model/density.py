@@ -65,7 +65,8 @@ def layouts(
 ) -> tuple[Layout, Layout]:
     """Return the layout of `variables`, and that of the model's other variables."""
     values = {v.name: np.asarray(point[v.name], dtype=v.dtype) for v in model.value_vars}
-    return Layout({v.name: values.pop(v.name) for v in variables}), Layout(values)
+    shown = {v.name: model.values_to_rvs[v].name for v in variables}
+    return Layout({v.name: values.pop(v.name) for v in variables}, shown), Layout(values)
 
 
 class ModelDensity:

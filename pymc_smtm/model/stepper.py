@@ -13,9 +13,12 @@ from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.model.density import ModelDensity
 from pymc_smtm.model.notices import Notice
 from pymc_smtm.results import statistics
-from pymc_smtm.results.conduct import Conduct, doubts
+from pymc_smtm.results.conduct import Conduct, doubts, lacking_neck
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.tuning.epoch import NEVER_MOVED
+
+#: A step is not told which draw is its last, so it speaks of a lacking neck every this many draws.
+NECK_CHECKS = 500
 
 
 class Stepper:
@@ -93,19 +96,22 @@ class Stepper:
         return x, stats, self._notice(stats, freezing) if chains.frozen else None
 
     def _notice(self, stats: dict[str, Any], first: bool) -> Notice | None:
-        """Check the chain after its `first` recorded draw, and whenever it has stayed for long."""
+        """Check the chain after its `first` recorded draw, and whenever there is cause to."""
         self._transitions += stats["n_transitions"]
         self._stay = 0 if stats["acceptance_rate"] else self._stay + stats["n_transitions"]
-        if not first and self._stay < NEVER_MOVED:
+        draws = self._transitions // stats["n_transitions"]
+        lacking = stats["smtm_neck"] * (draws % NECK_CHECKS == 0)
+        if not (first or lacking) and self._stay < NEVER_MOVED:
             return None
         settings, (kernel, findings), region = self._settings, self._chains.outcome, None
         # Beside other steps the sphere fits a conditional, which need not be another chain's.
         if first and settings.fitted and findings.settled and not len(self._context):
-            [sphere] = kernel.spheres
+            sphere = kernel.spheres[0].affine
             # An angle's centres may be a whole turn apart in one mode, so it gets no spread.
             spreads = np.isinf(sphere.reach) * sphere.scale.marginal() / settings.radius
             region = sphere.loc, spreads
-        conduct = Conduct.of(findings, np.array([self._transitions]), np.array([self._stay]))
+        neck = lacking_neck(np.array([lacking]), self.density.layout.shapes)
+        conduct = Conduct.of(findings, np.array([self._transitions]), np.array([self._stay]), neck)
         return Notice(doubts(conduct), region)
 
     def _current_evaluator(self) -> Evaluator:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_smtm.results.findings import Finding
 from pymc_smtm.settings import Array
+from pymc_smtm.targets import codes
 from pymc_smtm.tuning.epoch import NEVER_MOVED
 from pymc_smtm.tuning.findings import Findings, Found
 from pymc_smtm.tuning.strategy import MAX_THIN
@@ -37,6 +38,13 @@ _LONG_STAY = Finding(
     "A chain stayed on one point far longer than tuning predicted: up to {stay:,.0f} transitions "
     "on one point{where}. So part of the posterior is sampled badly.",
     f"Raise tune and thin, or {_RESHAPE}.",
+)
+_NECK = Finding(
+    "funnel",
+    True,
+    "The posterior has a neck along {neck}, where the other values are squeezed. It holds mass "
+    "that the draws lack, so they are too narrow in {neck}.",
+    f"Raise draws and use adapt='auto', or {_RESHAPE}.",
 )
 _UNSETTLED = Finding(
     "tuning",
@@ -121,6 +129,8 @@ class Conduct:
         As in `Findings`.
     transitions, longest_stay : ndarray
         The transitions since tuning, and the most in consecutive draws that did not move.
+    neck : str
+        The value whose neck the draws lack, if any.
     chains : sequence
         The chains' labels; empty for a chain that does not know its own.
     """
@@ -132,17 +142,31 @@ class Conduct:
     direction: str
     transitions: Array
     longest_stay: Array
+    neck: str
     chains: Sequence[Any]
 
     @classmethod
     def of(
-        cls, findings: Findings, transitions: Array, longest_stay: Array, chains: Sequence[Any] = ()
+        cls,
+        findings: Findings,
+        transitions: Array,
+        longest_stay: Array,
+        neck: str,
+        chains: Sequence[Any] = (),
     ) -> "Conduct":
         """Describe chains that shared their tuning."""
         shared = findings.found, findings.settled, findings.time, findings.target_accept
         found, settled, time, target = (np.full(len(transitions), value) for value in shared)
         return cls(
-            found, settled, time, target, findings.direction, transitions, longest_stay, chains
+            found,
+            settled,
+            time,
+            target,
+            findings.direction,
+            transitions,
+            longest_stay,
+            neck,
+            chains,
         )
 
 
@@ -151,6 +175,15 @@ def longest_stays(transitions: Array, accepted: Array) -> Array:
     elapsed = transitions.cumsum(axis=1)
     last_move = np.maximum.accumulate(np.where(accepted > 0, elapsed, 0), axis=1)
     return np.asarray((elapsed - last_move).max(axis=1, initial=0))
+
+
+def lacking_neck(verdicts: Array, shapes: codes.Shapes) -> str:
+    """Name the neck that half the chains or more lack, given each one's last ``smtm_neck``.
+
+    One chain of several may miss a neck by chance, and the others make up for it.
+    """
+    lacked = verdicts[verdicts > 0]
+    return codes.label(int(lacked[0]), shapes) if 2 * len(lacked) >= max(len(verdicts), 1) else ""
 
 
 def name_chains(labels: Sequence[Any], chosen: NDArray[np.bool_]) -> str:
@@ -167,6 +200,7 @@ def check_conduct(run: Conduct) -> Iterator[Finding]:
     def filled(finding: Finding, chosen: NDArray[np.bool_]) -> Finding:
         message = finding.message.format(
             where=f" in {name_chains(run.chains, chosen)}" if len(run.chains) else "",
+            neck=run.neck,
             stay=run.longest_stay[chosen].max(initial=0),
             direction=run.direction or "a direction that the run's warning names",
         )
@@ -187,6 +221,9 @@ def check_conduct(run: Conduct) -> Iterator[Finding]:
         yield filled(_LONG_STAY, long)
     if (unsettled := ~run.settled & (run.found & (Found.UNTUNED | Found.STUCK) == 0)).any():
         yield filled(_UNSETTLED, unsettled)
+    if run.neck:
+        yield filled(_NECK, run.settled)
+        found &= ~Found.FUNNEL
     for bit, finding in _FOUND.items():
         if found & bit and not found & _SUPERSEDED.get(bit, 0):
             yield finding

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_smtm.results.conduct import Conduct, longest_stays
+from pymc_smtm.results.conduct import Conduct, lacking_neck, longest_stays
 from pymc_smtm.results.output import SPHERE, UNBOUNDED
 from pymc_smtm.settings import Array
 from pymc_smtm.tuning.findings import Found
@@ -36,6 +36,12 @@ class History:
     found: Array
     time: Array
     lp: Array
+    #: The codes of a lacking neck and of the warp's strongest relation, and that one's inputs.
+    neck: Array
+    driver: Array
+    follower: Array
+    driver_input: Array
+    follower_input: Array
     #: These two are None in flat space.
     latitude: Array | None
     radius: Array | None
@@ -58,6 +64,7 @@ class History:
             direction=getattr(getattr(idata, SPHERE, None), "attrs", {}).get(UNBOUNDED, ""),
             transitions=self.transitions.sum(axis=1),
             longest_stay=longest_stays(self.transitions, self.acceptance),
+            neck=lacking_neck(self.neck[:, -1], shapes_of(idata)),
             chains=self.chains,
         )
 
@@ -92,6 +99,9 @@ def read_steps(idata: Any) -> list[tuple[History | None, History | None]]:
             _stack(stats, name)[step] if name in stats else share * own["transitions"]
             for name, share in (("smtm_findings", 0), ("smtm_autocorr_time", 1))
         )
+        for key in ("neck", "driver", "follower", "driver_input", "follower_input"):  # And these.
+            name = f"smtm_{key}"
+            own[key] = _stack(stats, name)[step] if name in stats else 0 * own["transitions"]
         own["dim"] = int(own["dim"][0, 0])
         for key, name in (("latitude", "latitude"), ("radius", "smtm_radius")):
             own[key] = _stack(stats, name)[spheres.index(step)] if step in spheres else None
@@ -110,6 +120,12 @@ def group_of(idata: Any, name: str) -> Any:
     if group is None or not group.sizes.get("draw"):
         return None
     return group if "chain" in group.dims else group.expand_dims("chain")
+
+
+def shapes_of(idata: Any) -> dict[str, tuple[int, ...]]:
+    """Return the shape of one draw of each variable."""
+    variables = group_of(idata, "posterior").transpose("chain", "draw", ...).data_vars
+    return {name: array.shape[2:] for name, array in variables.items()}
 
 
 def _stack(stats: Any, name: str) -> Array:

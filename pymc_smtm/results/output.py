@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import Any
 
@@ -11,13 +11,19 @@ import xarray as xr
 
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.kernel.warp import Warp
 from pymc_smtm.results import statistics
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.schema import OLD_ARVIZ, Schema
 from pymc_smtm.tuning.findings import Findings
 
-#: The group that holds a run's fitted sphere, and its attribute for `Findings.direction`.
-SPHERE, UNBOUNDED = "smtm_sphere", "unbounded_direction"
+#: The group that holds a run's fitted sphere, its attribute for `Findings.direction`, and its
+#: variable for the codes in `Findings.relations`.
+SPHERE, UNBOUNDED, RELATIONS = "smtm_sphere", "unbounded_direction", "relations"
+#: Its variables for the core of a `Scale`, with their first axes.
+_CORE = {"left": "rank", "right": "rank", "matrix": "row"}
+#: Its variables for the targets, sources and slopes of `Scale.links`.
+_LINKS = {"link_target": "target", "link_source": "source", "link_slope": "coefficient"}
 
 _VERSION = version("pymc-smtm")
 
@@ -88,7 +94,7 @@ def build(
             arrays = {name: np.atleast_1d(array) for name, array in arrays.items()}
         if arrays:
             groups[group] = schema.dataset(arrays)
-    groups[SPHERE] = _sphere(kernel)
+    groups[SPHERE] = _sphere(kernel, findings)
     if findings.direction:
         groups[SPHERE].attrs[UNBOUNDED] = findings.direction
     attrs = {
@@ -108,22 +114,29 @@ def build(
     return arviz.InferenceData(**groups)
 
 
-def _sphere(kernel: Kernel) -> xr.Dataset:
-    sphere, rows = kernel.spheres[0], {"left": "rank", "right": "rank", "matrix": "row"}
+def _sphere(kernel: Kernel, findings: Findings) -> xr.Dataset:
+    sphere = kernel.spheres[0].affine
     variables: dict[str, Any] = {
         "loc": ("value", sphere.loc),
         "diag": ("value", sphere.scale.diag),
         "tail": sphere.tail,
         "step_size": kernel.step_size,
     }
-    for name, axis in rows.items():
+    for name, axis in _CORE.items():
         if len(part := getattr(sphere.scale, name)):
             variables[name] = ((axis, "value"), part)
+    if links := sphere.scale.links:
+        variables["link_order"] = ("value", links.order)
+        variables |= {name: ("link", links.terms[field].copy()) for name, field in _LINKS.items()}
+    if pairs := [(pair.follower_code, pair.driver_code) for pair in findings.relations]:
+        variables[RELATIONS] = (("relation", "role"), np.array(pairs))
     return xr.Dataset(variables)
 
 
 def fitted_sphere(result: Any) -> dict[str, Any]:
     """Return the sphere that a run ended with, as options for a later run.
+
+    After a run with a warp, it is the best sphere without one.
 
     Parameters
     ----------
@@ -145,8 +158,14 @@ def fitted_sphere(result: Any) -> dict[str, Any]:
             f"This {type(result).__name__} holds no fitted sphere. Pass the whole result of "
             "pymc_smtm.sample, sample_logp or load_checkpoint; pm.sample does not keep one."
         )
-    arrays = {name: np.array(array.values) for name, array in sphere.data_vars.items()}
-    empty = np.empty((0, len(arrays["loc"])))
-    scale = Scale(*(arrays.get(part.name, empty) for part in fields(Scale)))
+    arrays: dict[str, Any] = {
+        name: np.array(array.values) for name, array in sphere.data_vars.items()
+    }
+    scale = Scale.of(arrays["diag"])
+    scale = replace(scale, **{name: arrays[name] for name in _CORE if name in arrays})
+    if "link_order" in arrays:
+        scale = replace(
+            scale, links=Warp.linear(*(arrays[name] for name in ("link_order", *_LINKS)))
+        )
     numbers = {name: float(arrays[name]) for name in ("tail", "step_size")}
     return {"loc": arrays["loc"], "scale": scale.factor(), **numbers}

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_smtm.kernel.scale import Scale
-from pymc_smtm.search.curvature import Site, newton, probe
+from pymc_smtm.search.curvature import newton
 from pymc_smtm.search.objective import Objective
+from pymc_smtm.search.site import BEND_TOLERANCE, Site, probe
 from pymc_smtm.settings import Array
 
 #: Bounds the work of one climb. A heavy tail gives up about an order of magnitude a step.
@@ -74,7 +75,9 @@ class Peak:
         return self.lp + self.scale.log_det
 
 
-def climb(objective: Objective, start: Peak, known: Sequence[Peak] = ()) -> Peak:
+def climb(
+    objective: Objective, start: Peak, known: Sequence[Peak] = (), steps: int = MAX_STEPS
+) -> Peak:
     """Return the point of most mass on a path uphill from `start`, or a `known` peak it meets.
 
     Mass, not height: the density of a hierarchical model grows without bound down a funnel
@@ -84,7 +87,7 @@ def climb(objective: Objective, start: Peak, known: Sequence[Peak] = ()) -> Peak
     gain, stride = abs(lp), STRIDE * math.sqrt(len(x))
     best, best_mass, stale = start, -math.inf, 0
     horizon = max(HUGE, 1e20 * np.abs(x).max())  # A start may be farther out than any peak.
-    for _ in range(MAX_STEPS):
+    for _ in range(steps):
         for peak in known:
             if peak.summit and peak.holds(x, lp):
                 return peak
@@ -98,7 +101,11 @@ def climb(objective: Objective, start: Peak, known: Sequence[Peak] = ()) -> Peak
         probed, rises = probe(site, scale.times(root))
         if not probed.sound:
             break
-        whitened, direction = newton(site, probed, rises, objective.rng, objective.allow_dense)
+        if rises.max(axis=0).min() < -BEND_TOLERANCE:
+            # The probes have not shrunk far enough, as down a neck, and would overstate the mass.
+            scale = probed.times(1 / root)
+            continue
+        whitened, direction = newton(site, probed, rises, objective)
         if not whitened.sound:
             break
         scale = whitened.times(1 / root)

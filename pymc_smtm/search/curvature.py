@@ -1,31 +1,15 @@
-"""The slope and curvature of a log density around a point, from its values alone.
-
-Differences are taken over about one standard deviation, not over a tiny step. So kinks, walls
-and the noise of a solver do little harm, and no unit of length is assumed.
-"""
+"""The curvature of a log density around a point, and the Newton step, from its values alone."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pymc_smtm.kernel.jit import compiled
 from pymc_smtm.kernel.scale import Scale
-from pymc_smtm.settings import Array
-from pymc_smtm.targets.protocol import LogDensity
+from pymc_smtm.search.objective import Objective, batches
+from pymc_smtm.search.site import BEND_TOLERANCE, GRAIN, Mask, Site, axis_rows
+from pymc_smtm.search.sparse import from_couplings, linked
+from pymc_smtm.settings import Array, Index
 
-Index = NDArray[np.intp]
-Mask = NDArray[np.bool_]
-
-#: A probe's length will do once the second difference is within this factor of its goal.
-BEND_TOLERANCE = 4.0
-#: A probe's length changes by at most this factor at first, so that a black box is not sent
-#: absurd values, and then by its powers up to the limit, so that any unit is found soon.
-FIRST_GROWTH, MAX_GROWTH = 4.0, 1e4
-#: Enough rounds to cross 50 orders of magnitude and then bisect.
-MAX_PROBES = 20
 #: One measurement widens an axis by at most this factor: smaller eigenvalues are rounding or
 #: third derivatives. The next measurement goes on from there.
 MAX_WIDENING = 30.0
@@ -44,101 +28,14 @@ RITZ_ERROR, OUTLIER = 0.25, 0.4
 #: An axis this stiff distorts the probes of all coordinates. It is taken alone, and the next
 #: probes mend what would otherwise look like many more axes.
 STIFF = 5.0
-#: Differences are rounded to this, so that the last bits of a density cannot change the draws.
-GRAIN = 2.0**-16
-#: Numbers held at a time in a batch of points, which bounds memory in many dimensions.
-BATCH_NUMBERS = 2**19
 
 
-@dataclass(frozen=True)
-class Site:
-    """A point, and the fall in log density that counts as one unit around it."""
-
-    logp: LogDensity
-    x: Array
-    lp: float
-    drop: float
-    reach: Array
-
-    def rises(self, steps: Array) -> Array:
-        """Return the change in log density at each of `steps`, in units of `drop`."""
-        inside = (np.abs(steps) < self.reach).all(axis=1)
-        if inside.all():
-            values = self.logp(self.x + steps)
-        else:
-            values = np.full(len(steps), -np.inf)
-            values[inside] = self.logp(self.x + steps[inside])
-        return np.rint((values - self.lp) / (self.drop * GRAIN)) * GRAIN
-
-    def both_ways(self, steps: Array) -> Array:
-        """Return the rises forwards in one row, and backwards in another."""
-        return self.rises(np.concatenate([steps, -steps])).reshape(2, -1)
-
-
-def _batches(count: int, dim: int) -> Iterator[slice]:
-    size = max(1, BATCH_NUMBERS // dim)
-    return (slice(start, start + size) for start in range(0, count, size))
-
-
-def _axes(indices: Index, lengths: Array | float, dim: int) -> Array:
-    rows = np.zeros((len(indices), dim))
-    rows[np.arange(len(indices)), indices] = lengths
-    return rows
-
-
-def probe(site: Site, scale: Scale) -> tuple[Scale, Array]:
-    """Resize each axis of `scale` until the second difference along it is about one unit.
-
-    Returns the new scale, and the rises one step forwards and backwards along each new axis.
-    """
-    dim = len(site.x)
-    # Columns: the length to try, the longest too short, the shortest too long, the growth allowed.
-    hunt = np.tile([1.0, 0.0, np.inf, FIRST_GROWTH], (dim, 1))
-    lengths, rises, done = np.ones(dim), np.zeros((2, dim)), np.zeros(dim, bool)
-    for _ in range(MAX_PROBES):
-        active = np.flatnonzero(~done)
-        if not len(active):
-            break
-        for batch in _batches(len(active), dim):
-            axes = active[batch]
-            found = site.both_ways(scale.apply(_axes(axes, hunt[axes, 0], dim)))
-            _narrow(axes, found, hunt, lengths, rises, done)
-    return scale.times(lengths), rises
-
-
-@compiled
-def _narrow(
-    axes: Index, found: Array, hunt: Array, lengths: Array, rises: Array, done: Mask
-) -> None:
-    """Judge one probe of each of `axes`, keep it if it is the best yet, and choose the next."""
-    for k in range(len(axes)):
-        i, up, down = axes[k], found[0, k], found[1, k]
-        length, short, long, growth = hunt[i]
-        # Against a wall, the open side alone must tell the width.
-        bend = abs(up + down) if up + down > -math.inf else 2 * abs(max(up, down))
-        if bend < BEND_TOLERANCE or short == 0.0:
-            lengths[i], rises[0, i], rises[1, i] = length, up, down
-        if bend < 1.0:
-            short = length
-        else:
-            long = length
-        done[i] = 1 / BEND_TOLERANCE < bend < BEND_TOLERANCE or long < 2 * short
-        if short > 0.0 and long < math.inf:
-            length = math.sqrt(short * long)
-        else:
-            length *= min(max(1 / math.sqrt(bend), 1 / growth), growth)
-        hunt[i, 0], hunt[i, 1], hunt[i, 2] = length, short, long
-        hunt[i, 3] = min(growth * growth, MAX_GROWTH)
-
-
-def newton(
-    site: Site, scale: Scale, rises: Array, rng: np.random.Generator, allow_dense: bool
-) -> tuple[Scale, Array]:
+def newton(site: Site, scale: Scale, rises: Array, objective: Objective) -> tuple[Scale, Array]:
     """Return a scale that whitens the density at `site`, and the Newton step.
 
     Negative curvature counts by its size, so the step leads uphill from saddles and heavy tails.
     """
-    open_ = np.isfinite(rises).all(axis=0)
+    open_, rng, allow_dense = np.isfinite(rises).all(axis=0), objective.rng, objective.allow_dense
     up, down = np.where(np.isfinite(rises), rises, 0.0)
     # Beside a wall, go the open way if that is uphill.
     slope = np.where(open_, (up - down) / 2, np.maximum(up, 0) - np.maximum(down, 0))
@@ -150,11 +47,15 @@ def newton(
     if open_.sum() < 2 or not _correlated(site, whitened, bend / size**2, open_, rng):
         return whitened, whitened.apply(slope[None])[0]
     whole = allow_dense and (scale.dense or len(bend) <= LANCZOS_FROM or len(scale.left) > FEW_AXES)
-    if not whole:
+    if open_.all() and len(bend) > LANCZOS_FROM and (found := linked(site, scale, objective)):
+        return found
+    hessian = from_couplings(site, scale, bend, objective) if allow_dense and open_.all() else None
+    if hessian is None and not whole:
         values, axes, explained = _extreme_axes(site, whitened, open_, rng)
         whole = allow_dense and not explained
-    if whole:
+    if hessian is None and whole:
         hessian = _cross_terms(site, scale, bend, np.flatnonzero(open_)) + np.diag(diagonal)
+    if hessian is not None:
         values, vectors = np.linalg.eigh(hessian / size / size[:, None])
         axes = vectors.T
     factors = np.maximum(np.abs(values), MAX_WIDENING**-2) ** -0.5
@@ -183,7 +84,7 @@ def _cross_terms(site: Site, scale: Scale, bend: Array, axes: Index) -> Array:
     """Return the off-diagonal part of minus the Hessian, among these `axes` of `scale`."""
     columns, hessian = scale.full().T, np.zeros((len(bend), len(bend)))
     first, second = (axes[half] for half in np.nonzero(axes[:, None] < axes))
-    for batch in _batches(len(first), len(bend)):
+    for batch in batches(len(first), len(bend)):
         i, j = first[batch], second[batch]
         cross = (-site.both_ways(columns[i] + columns[j]).sum(axis=0) - bend[i] - bend[j]) / 2
         hessian[i, j] = hessian[j, i] = np.where(np.isfinite(cross), cross, 0.0)
@@ -201,8 +102,8 @@ def _extreme_axes(
 
     def hessian_times(vector: Array) -> Array:
         product = np.zeros(dim)
-        for batch in _batches(len(indices), dim):
-            axes = _axes(indices[batch], 1.0, dim)
+        for batch in batches(len(indices), dim):
+            axes = axis_rows(indices[batch], 1.0, dim)
             across = site.both_ways(scale.apply(axes - vector)).sum(axis=0)
             along = site.both_ways(scale.apply(axes + vector)).sum(axis=0)
             product[indices[batch]] = (across - along) / 4

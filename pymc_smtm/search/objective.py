@@ -1,11 +1,12 @@
 """The density as a search sees it: counted, kept near the prior, and perhaps random."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.settings import Array
@@ -14,6 +15,14 @@ from pymc_smtm.targets.protocol import LogDensity
 #: A random density is called this many times to tell its mean and its noise at a point, and at
 #: most this many times again where it gives zero.
 REPEATS = 8
+#: Numbers held at a time in a batch of points, which bounds memory in many dimensions.
+BATCH_NUMBERS = 2**19
+
+
+def batches(count: int, dim: int) -> Iterator[slice]:
+    """Split `count` points into batches."""
+    size = max(1, BATCH_NUMBERS // dim)
+    return (slice(start, start + size) for start in range(0, count, size))
 
 
 @dataclass
@@ -30,8 +39,14 @@ class Objective:
         The log prior of rows, if the density has a black box that it should keep from far values.
     name_direction : callable
         Shows a direction in the user's terms.
+    codes : callable
+        Returns a number for each value that stands for its name.
     random : bool
         Whether it gives different values at one point.
+    pattern : sparse array or None
+        The pairs of values that are coupled, once that is known.
+    dense : bool
+        Whether they have proved too many to list.
     spent : int
         Evaluations so far.
     """
@@ -42,7 +57,10 @@ class Objective:
     allow_dense: bool
     prior: LogDensity | None = None
     name_direction: Callable[[Array], str] = str
+    codes: Callable[[], tuple[int, ...]] = tuple
     random: bool = False
+    pattern: sparse.csr_array | None = None
+    dense: bool = False
     spent: int = 0
     _fence: Fence = field(default_factory=Fence)
 
@@ -58,6 +76,22 @@ class Objective:
                 values[wanted] = self.logp(x[wanted])
                 wanted &= values == -math.inf
         return values
+
+    def restricted(self, free: NDArray[np.intp], place: Callable[[Array], Array]) -> "Objective":
+        """Return the density of the `free` values alone, which `place` completes to whole rows."""
+        prior = self.prior
+
+        def logp(rest: Array) -> Array:
+            self.spent += len(rest)
+            return self.logp(place(rest))
+
+        return replace(
+            self,
+            logp=logp,
+            reach=self.reach[free],
+            prior=prior and (lambda rest: prior(place(rest))),
+            pattern=None if self.pattern is None else self.pattern[free][:, free],
+        )
 
     def visit(self, x: Array) -> None:
         """Put the fence around the rows of `x`, to which the density has led."""

@@ -28,6 +28,8 @@ CALM, ROUGH, RUGGED = (4, 600), (8, 12_000), (12, 50_000)
 #: The density is rough if, at this many points this many standard deviations out in each value,
 #: its fall, as a share of the Gaussian's, varies by more than this factor, the extremes aside.
 N_SOUNDINGS, SOUNDING_DISTANCE, ROUGHNESS = 16, 3.0, 2.5
+#: Its tails are heavy if that share is below this. A t with 3 degrees of freedom has about 0.4.
+HEAVY = 0.55
 #: One beyond the fence retreats to this share of its distance, at most this many times.
 SOUNDING_RETREAT, SOUNDING_ATTEMPTS = 0.8, 12
 #: A scout starts between these many standard deviations from the peak, and is scattered further
@@ -58,10 +60,13 @@ class Survey:
         Whether a start led to a peak of negligible mass, and so belongs on another.
     rivals : bool
         Whether more than one peak holds a share of the mass that matters.
-    rough : bool
-        Whether the density, far out, falls much faster in some directions than in others.
+    rough, heavy : bool
+        Whether the density, far out, falls much faster in some directions than in others; and
+        whether it falls much more slowly than a Gaussian in all.
     unbounded : ndarray or None
         A direction along which the density does not fall. All else is then meaningless.
+    cost : int
+        The evaluations of the first climb.
     """
 
     peaks: list[Peak]
@@ -69,7 +74,9 @@ class Survey:
     moved: bool
     rivals: bool
     rough: bool
+    heavy: bool
     unbounded: Array | None
+    cost: int
 
 
 @dataclass
@@ -91,6 +98,7 @@ class Search:
     among: tuple[int, int] = (0, 0)
     #: What the best peak's surroundings showed, and the mass by which that peak is known.
     rough: bool = False
+    heavy: bool = False
     fenced: bool = False
     unbounded: Array | None = None
     sounded: float = math.nan
@@ -163,7 +171,9 @@ class Search:
         moved = any(p.summit and home is not p for p, home in zip(found, homes, strict=True))
         peaks = sorted(dict.fromkeys(homes), key=lambda peak: -peak.log_mass)
         places = tuple(map(peaks.index, homes))
-        return Survey(peaks, places, moved, len(major) > 1, self.rough, self.unbounded)
+        return Survey(
+            peaks, places, moved, len(major) > 1, self.rough, self.heavy, self.unbounded, self.cost
+        )
 
     def _explore(self, objective: Objective, start: Peak) -> int:
         """Climb, and return the index of the peak that was reached."""
@@ -225,7 +235,7 @@ class Search:
             x += (1 - SOUNDING_RETREAT) * (peak.x - x) * ~objective.inside(x)[:, None]
         falls = _falls(peak, x, objective(x))
         low, high = np.sort(falls)[[N_SOUNDINGS // 8, -1 - N_SOUNDINGS // 8]]
-        self.rough = not 0 < high / ROUGHNESS < low
+        self.rough, self.heavy = not 0 < high / ROUGHNESS < low, bool(high < HEAVY)
 
 
 def _falls(peak: Peak, x: Array, lps: Array) -> Array:

@@ -1,20 +1,26 @@
 """Named arrays, laid end to end in one vector."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from pymc_smtm.settings import Array
+from pymc_smtm.targets.codes import code
 
 #: A direction is shown by at most this many of its positions.
 MAX_SHOWN = 8
 
 
 class Layout:
-    """Where each of some variables lies in a flat vector of doubles."""
+    """Where each of some variables lies in a flat vector of doubles.
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
+    `shown` gives the names that a result has for those that are sampled under a transform.
+    """
+
+    def __init__(self, values: Mapping[str, Any], shown: Mapping[str, str] | None = None) -> None:
+        self._shown = dict(shown or {})
         self.parts: list[tuple[str, slice, tuple[int, ...], np.dtype[Any]]] = []
         self.size = 0
         for name, value in values.items():
@@ -32,6 +38,16 @@ class Layout:
             for name, _, shape, _ in self.parts
             for index in np.ndindex(shape)
         ]
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Each variable's shape, under the name that a result has for it."""
+        return {self._shown.get(name, name): shape for name, _, shape, _ in self.parts}
+
+    def codes(self) -> tuple[int, ...]:
+        """Return a number for each position that stands for its name."""
+        shapes = self.shapes.items()
+        return tuple(code(name, i) for name, shape in shapes for i in range(math.prod(shape)))
 
     def flatten(self, point: Mapping[str, Any]) -> Array:
         """Gather the variables of `point`."""

@@ -6,11 +6,14 @@ from dataclasses import astuple, dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.settings import Array
 from pymc_smtm.tuning.mixing import autocorrelation_times
 
 #: An epoch keeps at most this many rows and numbers, which bounds memory and time.
 MAX_ROWS, MAX_NUMBERS = 4000, 2_000_000
+#: But it may always keep this many rows, or it could never show enough effective draws to end.
+ENOUGH_ROWS = 1000
 #: Fewer rows of a chain than this say nothing about autocorrelation.
 MIN_ROWS = 4
 #: The variance of the log of an estimated time, times the effective draws: 2 (2 M + 1) / time,
@@ -80,7 +83,7 @@ class Epoch:
     def add(self, draws: Array, length: int, shared: bool) -> None:
         """Take the next transitions of an epoch of `length`."""
         chains, count, width = draws.shape
-        rows = max(min(MAX_ROWS, MAX_NUMBERS // width) // chains, 2 * MIN_ROWS)
+        rows = max(min(MAX_ROWS, max(MAX_NUMBERS // width, ENOUGH_ROWS)) // chains, 2 * MIN_ROWS)
         stride = math.ceil(length / rows)
         self.parts = (*self.parts, draws[:, -self.made % stride :: stride].copy())
         self.made += count
@@ -89,13 +92,18 @@ class Epoch:
             sums = np.stack([count * x.var(axis=1), (np.diff(x, axis=1) ** 2).sum(axis=1)]).sum(1)
             self.jumps = self.jumps + sums if self.jumps.size else sums
 
-    def window(self) -> Array:
-        """Return the thinned draws."""
-        return np.concatenate(self.parts, axis=1)
+    def window(self, chosen: NDArray[np.bool_], sphere: Geometry) -> Array:
+        """Return the thinned draws of the `chosen` chains, as `sphere` sees them."""
+        window = np.concatenate(self.parts, axis=1)[chosen]
+        if sphere.warp:
+            rows = window.reshape(-1, window.shape[2])
+            inputs, jacobians = sphere.unwarp(rows[:, :-1])
+            window = np.column_stack([inputs, rows[:, -1] + jacobians]).reshape(window.shape)
+        return window
 
-    def mixing(self, chosen: NDArray[np.bool_]) -> Mixing:
-        """Measure the draws of the `chosen` chains."""
-        window = self.window()[chosen]
+    def mixing(self, chosen: NDArray[np.bool_], sphere: Geometry) -> Mixing:
+        """Measure the draws of the `chosen` chains, which walk on `sphere`."""
+        window = self.window(chosen, sphere)
         chains, rows, width = window.shape
         if rows < MIN_ROWS:
             return Mixing()

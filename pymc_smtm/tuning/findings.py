@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import IntFlag
 
+from pymc_smtm.tuning.necks import Neck
+
 
 class Found(IntFlag):
     """The bits of the statistic ``smtm_findings``. Results store them, so none may change."""
@@ -24,6 +26,18 @@ class Found(IntFlag):
     IMPROPER = 128
     #: The density gives different values at the same point.
     RANDOM = 256
+    #: The kernel has a warp.
+    WARPED = 512
+
+
+@dataclass(frozen=True)
+class Relation:
+    """Two values of which one follows the other in a warp: their indices, and their codes."""
+
+    follower: int
+    driver: int
+    follower_code: int
+    driver_code: int
 
 
 @dataclass(frozen=True)
@@ -43,6 +57,8 @@ class Findings:
         The acceptance rate that suits the kernel.
     direction : str
         With `Found.IMPROPER`, the direction that has no bound, in the user's names.
+    necks, relations : tuple
+        Once tuning has ended, the necks that the draws must have, and what a warp has learned.
     """
 
     found: int
@@ -50,3 +66,5 @@ class Findings:
     time: float
     target_accept: float
     direction: str = ""
+    necks: tuple[Neck, ...] = ()
+    relations: tuple[Relation, ...] = ()

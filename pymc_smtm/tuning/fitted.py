@@ -5,7 +5,7 @@ to its draws, until that has settled.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import softmax
@@ -22,10 +22,12 @@ from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.protocol import LogDensity
 from pymc_smtm.tuning import moves
 from pymc_smtm.tuning.epoch import Epoch, Mixing
-from pymc_smtm.tuning.findings import Found
+from pymc_smtm.tuning.findings import Findings, Found
 from pymc_smtm.tuning.noise import Noise
 from pymc_smtm.tuning.sphere import MIN_ESS, refit
 from pymc_smtm.tuning.strategy import SETTLED_ESS, Positions, Progress, Strategy
+from pymc_smtm.tuning.warp.bending import Bending, pays
+from pymc_smtm.tuning.warp.relations import relations_of
 
 #: On a smooth density, this many effective draws of the slowest value in an epoch are enough.
 SMOOTH_ESS = 100.0
@@ -60,8 +62,9 @@ class Searches:
     #: All the peaks that are known, and the log masses of those that the spheres were placed on.
     peaks: tuple[Peak, ...] = ()
     placed: tuple[float, ...] = ()
-    #: See `Survey`.
-    rough: bool = False
+    #: Whether the search under way is from one chain, to see if one from all is called for.
+    trial: bool = False
+    bending: Bending = field(default_factory=Bending)
 
 
 class Fitted(Strategy):
@@ -78,7 +81,9 @@ class Fitted(Strategy):
         """Whether the density is far from any that a sphere fits."""
         # Noise alone slows chains, by about the square of the acceptance rate that it allows.
         time = self.progress.mixing.time * (self.progress.noise or Noise()).acceptance ** 2
-        return self.memory.rough or (self.settings.sphere and time > ROUGH_TIME)
+        bending = self.memory.bending
+        known = bending.loose if self.progress.spheres[0].warp else bending.rough
+        return known or (self.settings.sphere and time > ROUGH_TIME)
 
     @property
     def _noise(self) -> float:
@@ -95,7 +100,7 @@ class Fitted(Strategy):
     @property
     def search_due(self) -> bool:
         """Whether `search` must come before the next transition."""
-        return self.memory.due
+        return self.memory.due or self.memory.bending.due
 
     def prepare(self, objective: Objective, positions: Positions, newly_random: bool) -> None:
         """Fence the chains in, follow any that stray, and forget a search that noise misled."""
@@ -118,16 +123,25 @@ class Fitted(Strategy):
     def search(self, objective: Objective, positions: Positions) -> Positions | None:
         """Make one climb. After the last, place the spheres and the chains on the peaks."""
         settings, progress, memory = self.settings, self.progress, self.memory
+        if not memory.due:
+            return self._bend(objective, positions)
         first = not memory.count
         if memory.current is None:
-            guess = progress.spheres[0].scale.times(1 / settings.radius)
+            guess = progress.spheres[0].affine.scale.times(1 / settings.radius)
             if first and settings.scale is None and not progress.elapsed:
                 guess = Scale.of(np.full(settings.dim, FIRST_SCALE))
-            memory.current = Search(*positions, guess, scout=first, peaks=memory.peaks)
+            # Most later alarms are false, and the highest chain alone can tell.
+            memory.trial = not (first or memory.trial or self.shared) and len(positions[0]) > 1
+            chosen = positions[1].argmax(keepdims=True) if memory.trial else slice(None)
+            starts = positions[0][chosen], positions[1][chosen]
+            memory.current = Search(*starts, guess, scout=first, peaks=memory.peaks)
         if (survey := memory.current.advance(objective)) is None:
             return None
         # Other steps will move the peaks, so then none is remembered.
         memory.peaks, memory.current = () if self.shared else memory.current.peaks, None
+        if memory.trial and self._is_news(survey):
+            return None
+        memory.trial = False
         memory.due, memory.count = False, memory.count + 1
         if survey.unbounded is not None:
             self._give_up(objective, survey.unbounded)
@@ -146,6 +160,25 @@ class Fitted(Strategy):
         homes = [survey.peaks[k] for k in survey.homes]
         return np.array([home.x for home in homes]), np.array([home.lp for home in homes])
 
+    def _guess(self, x: Array, lp: float) -> Peak:
+        """Return the peak that the one sphere was placed on, or else that sphere around `x`."""
+        memory, scale = self.memory, self.progress.spheres[0].scale
+        placed = (peak for peak in memory.peaks if peak.log_mass in memory.placed)
+        return next(placed, None) or Peak(x, lp, scale.times(1 / self.settings.radius))
+
+    def _bend(self, objective: Objective, positions: Positions) -> Positions | None:
+        """Make one round of the work on a warp. After the last, put it to use."""
+        settings, progress, bending = self.settings, self.progress, self.memory.bending
+        guess, first = self._guess(positions[0][0], positions[1][0]), bending.top == math.inf
+        if warped := bending.advance(objective, settings, progress.spheres[0], guess):
+            progress.spheres = (warped,)
+        if not (warped and first):
+            return None
+        # What the epochs have shown so far is no guide to this sphere.
+        progress.log_step = moves.log_fitted_step(settings)
+        progress.epochs, progress.epoch, progress.mixing = 0, Epoch(), Mixing()
+        return bending.rescued(objective, warped, positions)
+
     def _is_news(self, survey: Survey) -> bool:
         """Tell whether a later search is reason to place the spheres again."""
         if self.shared:
@@ -159,7 +192,8 @@ class Fitted(Strategy):
 
     def _place(self, survey: Survey) -> None:
         progress, memory = self.progress, self.memory
-        memory.placed, memory.rough = tuple(peak.log_mass for peak in survey.peaks), survey.rough
+        memory.placed = tuple(peak.log_mass for peak in survey.peaks)
+        memory.bending = Bending(survey.cost, survey.rough, survey.heavy)
         progress.spheres, progress.homes = tuple(map(self._around, survey.peaks)), survey.homes
         progress.weights = softmax(memory.placed)
         progress.epochs, progress.epoch, progress.mixing = 0, Epoch(), Mixing()
@@ -172,44 +206,68 @@ class Fitted(Strategy):
         if settings.adapt != "auto":
             scale = Scale.of(scale.marginal() if settings.adapt == "diag" else scale.full())
         scale, tail = scale.times(settings.radius), settings.tail or 1.0
-        return replace(self.progress.spheres[0], loc=peak.x, scale=scale, tail=tail)
+        return replace(self.progress.spheres[0].affine, loc=peak.x, scale=scale, tail=tail)
 
     def refit(self, mixings: list[Mixing]) -> bool:
         """Refit each sphere to its own chains' draws, and decide whether to search again."""
         settings, progress, memory = self.settings, self.progress, self.memory
-        options = settings.adapt != "diag", settings.allow_dense, settings.fits_tail
-        window, spheres, change = progress.epoch.window(), list(progress.spheres), 0.0
-        for k, mixing in enumerate(mixings):
-            if mixing.ess:
-                x = window[np.equal(progress.homes, k), :, :-1]
-                spheres[k], own = refit(spheres[k], x, mixing.typical_ess, *options)
-                change = max(change, own)
-        progress.spheres, mixing = tuple(spheres), progress.mixing
-        luck = self._noise * (self._noise + NOISE_MARGIN)  # Chains hold the noise's high values.
+        fits = [self._refit(k, mixing) for k, mixing in enumerate(mixings)]
+        progress.spheres, mixing = tuple(fit[0] for fit in fits), progress.mixing
+        change, highest = max(fit[1] for fit in fits), max(fit[2] for fit in fits)
+        # Chains hold the noise's high values.
+        highest -= self._noise * (self._noise + NOISE_MARGIN)
         if not memory.count:  # The sphere that was given has had its chance.
             memory.due = mixing.ess < MIN_ESS or mixing.drifting
-        elif (highest := float(window[..., -1].max()) - luck) > memory.ceiling:
+        elif progress.spheres[0].warp:
+            if highest > memory.bending.top + SURPRISE * memory.count:
+                memory.due, memory.bending.top = True, highest
+        elif highest > memory.ceiling:
             memory.due, memory.ceiling = True, highest
         enough = SMOOTH_ESS if settings.sphere and not self._rough else SETTLED_ESS
-        return (mixing.ess >= enough and change < SMALL_CHANGE and not memory.due) or self.hopeless
+        # A warp needs one region, and a density that stays as it is.
+        steady = len(fits) == 1 and not (self.shared or progress.noise)
+        # Once the next epoch would end tuning, it is too late to gain by a better warp.
+        if steady and not (memory.bending.codes and mixing.ess > enough / 2):
+            guess = self._guess(progress.spheres[0].loc, math.nan)
+            progress.spheres = (memory.bending.consider(settings, progress, guess),)
+        done = mixing.ess >= enough and change < SMALL_CHANGE and not self.search_due
+        return done or self.hopeless
+
+    def _refit(self, k: int, mixing: Mixing) -> tuple[Geometry, float, float]:
+        """Return sphere `k` refitted, the size of the change, and its chains' highest density."""
+        settings, sphere = self.settings, self.progress.spheres[k]
+        chosen, epoch = np.equal(self.progress.homes, k), self.progress.epoch
+        window = epoch.window(chosen, sphere)
+        if not mixing.ess:
+            return sphere, 0.0, float(window[..., -1].max())
+        options = (
+            mixing.typical_ess,
+            settings.adapt != "diag",
+            settings.allow_dense,
+            settings.fits_tail,
+        )
+        if sphere.outline:
+            x = epoch.window(chosen, sphere.outline)[..., :-1]
+            outline = refit(sphere.outline, x, *options)[0]
+            if not pays(sphere, x.reshape(-1, settings.dim)):
+                return outline, math.inf, -math.inf
+            sphere = replace(sphere, outline=outline)
+        return *refit(sphere, window[..., :-1], *options), float(window[..., -1].max())
 
     def move(self, tries: int, weight: int) -> Move:
         """Return the transition with `tries` tries."""
-        return moves.fitted_move(self.settings, tries, weight, self._rough)
-
-    def target_accept(self, tries: int) -> float:
-        """Return the acceptance rate that is best for a density that is not random."""
-        best = super().target_accept(tries)
-        return moves.rough_acceptance(best) if self._rough else best
+        return moves.fitted_move(self.settings, tries, weight)
 
     def thin(self, time: float) -> int:
         """Return the transitions in a recorded draw, given their autocorrelation `time`."""
         return super().thin(time * ROUGH_MARGIN if self._rough and not self.shared else time)
 
-    def doubts(self) -> int:
-        """Tell of a sphere that nothing has fitted, and of a funnel."""
-        if not self.progress.elapsed:
-            return Found.UNFITTED * (self.settings.scale is None)
-        mixing = self.progress.mixing
+    def concluded(self, findings: Findings) -> Findings:
+        """Add word of a sphere that nothing has fitted, of funnels, and of a warp."""
+        progress, bending = self.progress, self.memory.bending
+        mixing, warp, found = progress.mixing, progress.spheres[0].warp, findings.found
+        found |= Found.UNFITTED * (not progress.elapsed and self.settings.scale is None)
         wide = mixing.lp_variance > FUNNEL_VARIANCE * (self.settings.dim + self._noise**2)
-        return Found.FUNNEL * (wide and mixing.time > FUNNEL_TIME)
+        found |= Found.FUNNEL * (wide and mixing.time > FUNNEL_TIME) | Found.WARPED * bool(warp)
+        relations = relations_of(warp, bending.codes) if warp else ()
+        return replace(findings, found=found, necks=bending.necks, relations=relations)

@@ -10,14 +10,11 @@ from pymc_smtm.settings import Settings
 #: old point is all but forgotten, and a leap does as well for half the evaluations. The cap
 #: keeps a chain at d = 1 from turning through right angles for ever.
 LEAP_TANGENT, MAX_TANGENT = 3.0, 6.0
-#: Where the sphere is fitted, this share of steps is shortened, on a smooth density and on a
-#: rough one. They free a chain from the narrow places and far tails that the sphere misses.
-SMOOTH_SHARE, ROUGH_SHARE = 0.1, 0.5
+#: Where the sphere is fitted, this share of steps is shortened. They free a chain from the narrow
+#: places and far tails that the sphere misses.
+SHORT_SHARE = 0.1
 #: The shortest is this many times sqrt(d) shorter: from the cap, an eighth of a random walk's.
 SHORTENING = 20.0
-#: Shortened steps are accepted about this often. Where they are many, the target rises to match,
-#: or they alone would meet it while every full step failed.
-SHORT_ACCEPTANCE = 0.7
 #: More tries free a chain from a sticky place less well than the scaling limit promises.
 GAIN_EXPONENT = 0.85
 #: In flat space only overflow limits a step.
@@ -32,11 +29,6 @@ def _optimum(settings: Settings, tries: int) -> theory.OptimalScaling:
 def best_acceptance(settings: Settings, tries: int) -> float:
     """Return the acceptance rate of the scaling limit's best step."""
     return float(_optimum(settings, tries).acceptance)
-
-
-def rough_acceptance(best: float) -> float:
-    """Return the acceptance rate to steer to on a rough density."""
-    return best + ROUGH_SHARE * (SHORT_ACCEPTANCE - best)
 
 
 def _gain_over_tuning(settings: Settings) -> tuple[float, float]:
@@ -86,13 +78,13 @@ def time_after_tuning(settings: Settings, time: float) -> float:
     return 1 + (time - 1) / min(gain, gain**GAIN_EXPONENT)
 
 
-def fitted_move(settings: Settings, tries: int, weight: int, rough: bool) -> Move:
+def fitted_move(settings: Settings, tries: int, weight: int) -> Move:
     """Return the paper's transition with short steps, and on a sphere with leaps."""
     root = math.sqrt(settings.dim)
     return Move(
         tries,
         weight,
-        short_share=ROUGH_SHARE if rough else SMOOTH_SHARE,
+        short_share=SHORT_SHARE,
         short_range=math.log(SHORTENING * root),
         leap_from=LEAP_TANGENT / root if settings.sphere else math.inf,
     )

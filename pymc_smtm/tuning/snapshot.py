@@ -7,13 +7,18 @@ from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.sources import digest
+from pymc_smtm.kernel.warp import Warp
 from pymc_smtm.search.climb import Peak
 from pymc_smtm.search.survey import Search
 from pymc_smtm.tuning.epoch import Epoch, Mixing
 from pymc_smtm.tuning.fitted import Searches
+from pymc_smtm.tuning.necks import Neck
 from pymc_smtm.tuning.noise import Noise
 from pymc_smtm.tuning.paper import Moments
 from pymc_smtm.tuning.strategy import Progress
+from pymc_smtm.tuning.warp.bending import Bending
+from pymc_smtm.tuning.warp.sketch import Sketch
+from pymc_smtm.tuning.warp.training import Training
 
 #: Follows the code, so that nobody can change what a snapshot means and forget to change this.
 TAG = digest("kernel", "search", "tuning", "chains")
@@ -21,17 +26,22 @@ TAG = digest("kernel", "search", "tuning", "chains")
 _KINDS = {
     kind.__name__: kind
     for kind in (
+        Bending,
         Epoch,
         Fence,
         Geometry,
         Mixing,
         Moments,
+        Neck,
         Noise,
         Peak,
         Progress,
         Scale,
         Search,
         Searches,
+        Sketch,
+        Training,
+        Warp,
     )
 }
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_smtm.kernel.geometry import Geometry, log_plane_square, log_span
+from pymc_smtm.kernel.geometry import Geometry, log_radial_density
 from pymc_smtm.kernel.scale import MAX_RANK
 from pymc_smtm.settings import Array
 from pymc_smtm.tuning.mixing import QUANTILE_ROWS
@@ -143,9 +143,7 @@ def _best_tail(squares: Array, dim: int, ess: float) -> float:
     log_w2, tails = np.log(np.maximum(np.sort(squares)[ranks], 1e-300)), TAILS[:, None]
     # Chains start on the very centre, so small radii count no more than the large ones do.
     log_w2 = np.maximum(log_w2, -log_w2[::-1])
-    log_u2 = log_plane_square(tails, log_w2)
-    log_jacobian = (dim + tails - 1) * np.logaddexp(0, log_u2) + (dim / 2 - 1) * (log_w2 - log_u2)
-    fit = -(log_jacobian + np.log(tails) - log_span(tails)).mean(axis=1)
+    fit = log_radial_density(dim, tails, log_w2).mean(axis=1)
     best = int(fit.argmax())
     stretched = ess * (fit[best] - fit[0]) > TAIL_EVIDENCE
     return 1 + TAIL_MARGIN * (float(TAILS[best]) - 1) if stretched else 1.0

@@ -13,6 +13,7 @@ from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.protocol import LogDensity
 from pymc_smtm.tuning import moves
 from pymc_smtm.tuning.epoch import TRUSTED_ESS, Epoch, Mixing
+from pymc_smtm.tuning.findings import Findings
 from pymc_smtm.tuning.noise import Noise
 
 #: The most transitions in a recorded draw. It gets one autocorrelation time, which makes it
@@ -131,6 +132,6 @@ class Strategy(ABC):
         """Return the transitions in a recorded draw, given their autocorrelation `time`."""
         return min(max(1, round(time)), MAX_THIN)
 
-    def doubts(self) -> int:
-        """Return the bits of `Found` that only this strategy can tell, once tuning has ended."""
-        return 0
+    def concluded(self, findings: Findings) -> Findings:
+        """Add to `findings` what only this strategy can tell, once tuning has ended."""
+        return findings

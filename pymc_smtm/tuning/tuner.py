@@ -53,9 +53,9 @@ class Tuner:
 
     def restart(self, kernel: Kernel, findings: Findings, elapsed: int) -> None:
         """Begin again from what `elapsed` transitions of another release's tuning came to."""
-        progress = Progress(
-            kernel.spheres, kernel.weights, kernel.homes, kernel.log_step, kernel.fence
-        )
+        # A warp is learned afresh, since its slices and its fit went with the snapshot.
+        spheres = tuple(sphere.affine for sphere in kernel.spheres)
+        progress = Progress(spheres, kernel.weights, kernel.homes, kernel.log_step, kernel.fence)
         progress.elapsed, progress.mixing = elapsed, Mixing(time=findings.time)
         progress.found = findings.found & (Found.MODES | Found.MOVED)
         self._begin(progress, placed=True)
@@ -164,8 +164,10 @@ class Tuner:
 
     def _measure(self) -> list[Mixing]:
         progress = self._progress
-        on_each = (np.equal(progress.homes, k) for k in range(len(progress.spheres)))
-        mixings = [progress.epoch.mixing(chains) for chains in on_each]
+        mixings = [
+            progress.epoch.mixing(np.equal(progress.homes, k), sphere)
+            for k, sphere in enumerate(progress.spheres)
+        ]
         progress.mixing = Mixing.worst(mixings)
         return mixings
 
@@ -181,7 +183,8 @@ class Tuner:
         if settings.adapt != "none" and (progress.elapsed or not settings.step_size):
             log_step = moves.log_step_after_tuning(settings, kernel.log_step)
             kernel = replace(kernel, log_step=log_step)
-        found = findings.found | strategy.doubts()
-        found |= Found.UNTUNED * (not progress.elapsed) | Found.STUCK * progress.mixing.stuck
+        findings = strategy.concluded(findings)
+        found = findings.found | Found.UNTUNED * (not progress.elapsed)
+        found |= Found.STUCK * progress.mixing.stuck
         found |= Found.THINNING * (not settings.thin and time > MAX_THIN)
         return kernel, replace(findings, found=int(found), settled=strategy.trusted)

@@ -18,7 +18,7 @@ from pymc_smtm import load_checkpoint
 
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE.parent))
-from stored_runs import DRAWS, RUNS  # noqa: E402
+from stored_runs import DRAWS, LATER_RUNS, RUNS  # noqa: E402
 
 STATISTICS = ["lp", "n_evals", "step_size"]
 
@@ -33,7 +33,7 @@ def values(result):
 
 
 def write(name, folder):
-    draft, run = folder / name, RUNS[name]
+    draft, run = folder / name, (RUNS | LATER_RUNS)[name]
     if name == "tuning":  # Some calls into the second tuning draw, so that it has a journal.
         first_draw = int(run().warmup_sample_stats["n_evals"][:, 0].sum())
         run(checkpoint=draft, max_evals=first_draw + 20)
@@ -56,5 +56,5 @@ def write(name, folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
-        for name in RUNS:
+        for name in RUNS | LATER_RUNS:
             write(name, Path(folder))

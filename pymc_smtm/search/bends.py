@@ -1,0 +1,96 @@
+"""Which values drive the others: those along which the density's curvature changes most.
+
+With T the third derivatives of the log density in whitened space, a value whose direction is v
+scores the sum of the squares of T(v, ., .). That is large for the scale of a hierarchy, and for
+the value that runs along a bent ridge.
+"""
+
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from pymc_smtm.search.climb import Peak
+from pymc_smtm.search.objective import Objective
+from pymc_smtm.search.site import GRAIN, Mask, Site, axis_rows
+from pymc_smtm.settings import Array, Index
+
+#: Random directions along which the gradient's bend is measured, for 2 d evaluations each.
+SAMPLES = 16
+#: The length of a difference, in standard deviations: short enough to stay on a thin ridge.
+STEP = 0.25
+#: The most drivers. Only a value's first so many sources get terms that are not linear.
+MAX_DRIVERS = 12
+#: A value is a scale if one of its standard deviations changes the others' log volume by this.
+SQUEEZE = 0.5
+#: The most scales. Each costs a row of slices.
+MAX_SCALES = 5
+#: A second difference over one width that is below this is no measure of a spread.
+FLAT = 0.1
+
+
+def rank_drivers(objective: Objective, peak: Peak, coupled: Mask) -> tuple[Index, Mask]:
+    """Return the drivers among the `coupled` values, the strongest first.
+
+    Also tells which values are normal given all the others. Those are no drivers.
+    """
+    site, root = Site(objective, peak.x, peak.lp, 1.0, objective.reach), peak.scale.full()
+    offsets = peak.scale.apply(STEP * objective.rng.standard_normal((SAMPLES, len(root))))
+    normal = _normal(site, offsets[0], peak.scale.conditional())
+    if not (candidates := coupled & ~normal).any():
+        return np.zeros(0, np.intp), normal
+
+    def slopes(offset: Array) -> Array:
+        rises = site.rises(offset + STEP * np.vstack([np.zeros(len(root)), root.T]))
+        return np.asarray(rises[1:] - rises[0]) / STEP
+
+    middle = slopes(0 * offsets[0])
+    bends = np.array([slopes(at) + slopes(-at) - 2 * middle for at in offsets])
+    bends, rows = np.where(np.isfinite(bends), bends, 0.0), root
+    drivers: list[int] = []
+    while candidates.any() and len(drivers) < MAX_DRIVERS:
+        sizes = ((rows @ bends.T) ** 2).sum(axis=1) / (rows**2).sum(axis=1)
+        drivers.append(k := int(np.where(candidates, np.nan_to_num(sizes), -1).argmax()))
+        rows, candidates[k] = _holding(rows, k), False
+    return np.array(drivers), normal
+
+
+def find_scales(
+    objective: Objective, peak: Peak, pattern: sparse.csr_array, candidates: Mask, held: list[int]
+) -> list[int]:
+    """Return those `held`, and then the `candidates` that set the spread of others."""
+    site, widths = Site(objective, peak.x, peak.lp, 1.0, objective.reach), peak.scale.conditional()
+
+    def log_bends(offset: Array, axes: Index) -> Array:
+        steps = axis_rows(axes, widths[axes], len(widths))
+        rises = site.rises(offset + np.vstack([0 * offset, steps, -steps]))
+        return np.asarray(np.log(FLAT + abs(rises[1:].reshape(2, -1).sum(axis=0) - 2 * rises[0])))
+
+    def squeeze(k: int, rows: Array) -> float:
+        """Move value `k` while the others follow it, and see how their widths change."""
+        others = pattern.indices[pattern.indptr[k] : pattern.indptr[k + 1]]
+        offset = STEP * rows @ rows[k] / np.linalg.norm(rows[k])
+        changes = (log_bends(offset, others) - log_bends(-offset, others)) / 2
+        return abs(float(changes[np.isfinite(changes)].sum())) / 2 / STEP
+
+    rows, scales = reduce(_holding, held, peak.scale.full()), [*held]
+    left = np.setdiff1d(np.flatnonzero(candidates), scales)
+    while len(left) and len(scales) < min(MAX_SCALES, len(rows) - 1):
+        squeezes = np.array([squeeze(k, rows) for k in left.tolist()])
+        if not squeezes.max() > SQUEEZE:
+            break
+        scales.append(best := int(left[squeezes.argmax()]))
+        rows, left = _holding(rows, best), left[(squeezes > SQUEEZE) & (left != best)]
+    return scales
+
+
+def _holding(root: Array, index: int) -> Array:
+    """Return a root of the covariance given one value, so that its mere followers rank low."""
+    axis = root[index] / np.linalg.norm(root[index])
+    return root - np.outer(root @ axis, axis)
+
+
+def _normal(site: Site, offset: Array, widths: Array) -> Mask:
+    """Tell for each value whether the third difference along it is only rounding."""
+    rises = [site.rises(offset + np.diag(at * widths)) for at in (-1.5, -0.5, 0.5, 1.5)]
+    return np.asarray(np.abs(np.array([1, -3, 3, -1]) @ rises) <= 4 * GRAIN)

@@ -1,0 +1,43 @@
+"""Fitting a warp to draws, by maximum likelihood.
+
+A fit to the density's values needs a start that covers the mass. Where slices give none, this does.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_smtm.settings import Array
+from pymc_smtm.tuning.warp.selection import choose_terms
+from pymc_smtm.tuning.warp.sketch import Sketch, derivatives
+
+#: Terms are added in this many rounds, each followed by this many steps.
+ROUNDS, STEPS = 3, 4
+#: A term comes in if it gains this deviance over the effective draws: three standard errors.
+ENTER = 9.0
+#: The multiples of a step that are tried, and its damping.
+LENGTHS, DAMPING = np.array([0.0, 0.1, 0.4, 1.0, 2.5]), 1e-3
+
+
+def fit_draws(sketch: Sketch, x: Array, ess: float) -> Sketch:
+    """Return `sketch` fitted to the rows of `x`, which are worth `ess` independent draws.
+
+    A step regresses 1 on the scores (Berndt, Hall, Hall and Hausman 1974), for each value alone.
+    """
+    x, ones = np.ascontiguousarray(x.T), np.ones(len(x))
+    for made in range(ROUNDS * STEPS):
+        scores, free = sketch.scores(x)[0], sketch.free
+        rows = derivatives(free, x, scores)
+        if made % STEPS == 1:
+            least = ENTER * len(ones) / ess
+            new = choose_terms(x, sketch.sources, scores, rows, free["target"], ones, least, 1)
+            sketch = replace(sketch, free=np.concatenate([free, new]))
+            rows = np.vstack([rows, derivatives(new, x, scores)])
+        targets, step = sketch.free["target"], np.empty(len(rows))
+        for own in targets == np.arange(len(x))[:, None]:
+            gram = rows[own] @ rows[own].T
+            damped = gram + np.diag(DAMPING * np.diag(gram) + 1e-100)
+            step[own] = np.linalg.solve(damped, rows[own].sum(axis=1))
+        fits = [sketch.moved(length * step).log_densities(x).sum(axis=1) for length in LENGTHS]
+        sketch = sketch.moved(LENGTHS[np.nan_to_num(fits, nan=-np.inf).argmax(0)][targets] * step)
+    return sketch

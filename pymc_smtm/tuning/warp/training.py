@@ -1,0 +1,164 @@
+"""Rounds that draw points from a warp, evaluate them, and fit the warp to their values."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_smtm.search.objective import Objective
+from pymc_smtm.search.site import GRAIN
+from pymc_smtm.search.structure import Structure
+from pymc_smtm.settings import Array
+from pymc_smtm.tuning.warp.guess import from_slices, gaussian, sources_of
+from pymc_smtm.tuning.warp.regression import improve
+from pymc_smtm.tuning.warp.sketch import Sketch
+
+#: A round evaluates this many points for each term, and at least the second number.
+POINTS_A_TERM, MIN_POINTS = 1.5, 300
+#: A fit uses the points of this many rounds. Older ones lie where a worse warp put them.
+ROUNDS_KEPT = 3
+#: It uses at most this many of the chains' draws.
+MAX_VISITED = 1500
+#: Inputs are drawn this many times too wide: one in each point, and this many first drivers each
+#: with this chance. So the fit sees necks and tails that hold too little mass for draws to show.
+WIDENING, WIDENED, WIDE_CHANCE = 2.0, 4, 0.25
+#: An input that is widened past this holds no mass, and is drawn in again.
+FARTHEST = 4.5
+#: In the misfit no error counts for more than this many medians, or its square if it is one that
+#: makes chains stick.
+MAX_ERROR = 5.0
+#: Below this misfit, the sphere loses more leaps than the warp does.
+GOOD_FIT = 0.15
+#: Above this misfit the slices have misled the fit. It gets twice the patience, and then no use.
+USABLE = 3.0
+#: A fit that is this many times worse than the best is no place to go on from.
+SETBACK = 2.0
+#: Training ends when this many rounds have not saved their cost in a run of this many draws.
+PATIENCE, DRAWS = 4, 4000
+#: Bounds the work where the misfit is vast and falls slowly.
+MAX_ROUNDS = 40
+
+
+@dataclass
+class Training:
+    """A warp in training. Its arrays are replaced, never changed.
+
+    Attributes
+    ----------
+    sketch, best : Sketch
+        The latest fit, and the one whose own points it missed least.
+    level : float
+        A log density near the peak, from which the others are counted.
+    anchors : ndarray
+        Points from the slices, as rows that end with the log density. Every fit keeps them, so
+        none can forget a neck.
+    visited, batches
+        The same for the chains' latest draws, if training has resumed, and for the latest rounds.
+    misfits : tuple of float
+        The least misfit after each round: about the standard deviation of the log ratio of the
+        target's density to the warp's.
+    top : float
+        The median of that log ratio, for the best fit.
+    """
+
+    sketch: Sketch
+    best: Sketch
+    level: float
+    anchors: Array
+    visited: Array
+    batches: tuple[Array, ...] = ()
+    misfits: tuple[float, ...] = ()
+    top: float = math.inf
+
+    @classmethod
+    def begin(cls, objective: Objective, structure: Structure) -> "Training":
+        """Start from the slices, or without any from the Gaussian guess."""
+        sketch = gaussian(structure.peak, structure.order, sources_of(structure))
+        x, level = np.empty((0, len(sketch.order))), structure.peak.lp
+        if structure.profiles:
+            sketch, x = from_slices(sketch, structure.profiles, objective.rng)
+        rises = _rises(objective, x, level, sketch)
+        anchors = np.column_stack([x, rises])[rises > -math.inf]
+        return cls(sketch, sketch, level, anchors, anchors[:0])
+
+    @property
+    def misfit(self) -> float:
+        """That of the best fit."""
+        return min(self.misfits, default=math.inf)
+
+    @property
+    def known(self) -> Array:
+        """The points that hold mass, whatever the warp makes of them."""
+        return np.concatenate([self.anchors, self.visited])
+
+    def resume(self, draws: Array) -> None:
+        """Go on, with the chains' `draws` as rows that end with their log densities."""
+        draws = draws[np.sort(np.unique(draws[:, 0], return_index=True)[1])]
+        draws = draws[:: math.ceil(len(draws) / MAX_VISITED)]
+        self.visited = np.column_stack([draws[:, :-1], _rounded(draws[:, -1] - self.level)])
+        self.sketch, self.batches, self.misfits = self.best, (), ()
+
+    def advance(self, objective: Objective) -> bool:
+        """Make one round, and tell whether another would pay."""
+        sketch, least = self.sketch, self.misfit
+        count = max(MIN_POINTS, round(POINTS_A_TERM * len(sketch.free)), len(self.visited) // 3)
+        x, jacobians = sketch.warp.apply(w := _widened(objective.rng, sketch, count))
+        rises = _rises(objective, x, self.level, sketch)
+        errors = np.where(rises > -math.inf, rises + jacobians + (w * w).sum(1) / 2, -math.inf)
+        batch = np.column_stack([x, rises])[np.isfinite(x).all(axis=1)]
+        self.batches = (*self.batches[1 - ROUNDS_KEPT :], batch)
+        known = self.known[:: 1 + len(self.known) // count].T
+        missed = known[-1] - sketch.log_densities(known[:-1]).sum(axis=0)
+        misfit, middle = _misfit(np.append(errors, missed))
+        if misfit < least:
+            self.best, self.top = sketch, self.level + middle
+        self.misfits += (min(misfit, least),)
+        if misfit < GOOD_FIT or len(self.misfits) == MAX_ROUNDS:
+            return False
+        patience = PATIENCE * (1 if self.misfit < USABLE else 2)
+        if len(self.misfits) > patience:
+            saving = _time(self.misfits[-1 - patience]) - _time(self.misfit)
+            if not saving * DRAWS > patience * count:
+                return False
+        points = np.concatenate([self.known, *self.batches])
+        start = sketch if misfit < SETBACK * least else self.best
+        self.sketch = improve(start, points[:, :-1], points[:, -1])
+        return True
+
+
+def _widened(rng: np.random.Generator, sketch: Sketch, count: int) -> Array:
+    dim = len(sketch.order)
+    chances = np.full(dim, min(WIDE_CHANCE, 1 / dim))
+    chances[sketch.order[:WIDENED]] = WIDE_CHANCE
+    w = rng.standard_normal((count, dim))
+    return np.where(
+        (rng.random(w.shape) < chances) & (WIDENING * abs(w) < FARTHEST), WIDENING * w, w
+    )
+
+
+def _rises(objective: Objective, x: Array, level: float, sketch: Sketch) -> Array:
+    """Return the log densities above `level`."""
+    lps, inside = np.full(len(x), -math.inf), (abs(x - sketch.centre) < objective.reach).all(axis=1)
+    if inside.any():
+        lps[inside] = objective(x[inside])
+    return _rounded(lps - level)
+
+
+def _rounded(rises: Array) -> Array:
+    """Drop the last bits of a density, so that they change no draw."""
+    return np.rint(rises / GRAIN) * GRAIN
+
+
+def _misfit(errors: Array) -> tuple[float, float]:
+    """Return the spread of `errors`, and their median. One of -inf is a point beyond a wall."""
+    if not (inside := np.isfinite(errors)).any():
+        return math.inf, math.inf
+    middle = float(np.median(errors[inside]))
+    limit = max(1, MAX_ERROR * np.median(np.abs(errors[inside] - middle)))
+    clipped = np.clip(np.nan_to_num(errors - middle, nan=-limit), -limit, MAX_ERROR * limit)
+    return math.sqrt(np.mean(clipped**2) / inside.mean()), middle
+
+
+def _time(misfit: float) -> float:
+    """Return about the autocorrelation time that a misfit allows: by leaps, then by steps."""
+    return 1 + 2 * misfit + 4 * misfit * misfit
