@@ -3,8 +3,10 @@
     OMP_NUM_THREADS=1 python examples/benchmarks/dimensions.py
 
 The targets are Gaussians with scales from 0.1 to 10 and no correlation (diagonal), three
-directions ten times as wide as the rest (low rank), or random principal axes with widths from
-0.3 to 3 (dense). Each is tuned with the default ``adapt="auto"``, 4 chains on one core,
+directions ten times as wide as the rest (low rank), a correlation of 0.9 between neighbours
+(chain), or random principal axes with widths from 0.3 to 3 (dense).
+
+Each is tuned with the default ``adapt="auto"``, 4 chains on one core,
 for at most ``--tune`` tuning draws; "cut short" marks a tuning that needed them all. The ratio
 is to the first row. The sphere's memory is that of the arrays in the result's ``smtm_sphere``.
 
@@ -24,7 +26,7 @@ from targets import from_density
 
 import pymc_smtm
 
-RANK, WIDTH, LARGEST_DENSE = 3, 10, 300
+RANK, WIDTH, CORRELATION, LARGEST_DENSE = 3, 10, 0.9, 300
 #: Draws that are timed, and the transitions in each of them times the dimension.
 DRAWS, WORK = 10, 150_000
 
@@ -39,6 +41,8 @@ def gaussian(size, form):
         if form == "dense":
             z = z @ (ortho_group.rvs(size, random_state=rng) / np.geomspace(0.3, 3, size))
         squares = (z**2).sum()
+        if form == "chain":
+            squares = z[0] ** 2 + ((z[1:] - CORRELATION * z[:-1]) ** 2).sum() / (1 - CORRELATION**2)
         if form == "low rank":
             wide = np.linalg.qr(rng.normal(size=(size, RANK))).Q.T.copy()
             squares -= (1 - WIDTH**-2) * ((wide @ z) ** 2).sum()
@@ -68,6 +72,8 @@ def measure(size, form, tune):
 
 
 def form_of(sphere):
+    if "link" in sphere.sizes:
+        return f"{sphere.sizes['link']:,} links"
     if "row" in sphere.sizes:
         return "dense"
     return f"rank {sphere.sizes['rank']}" if "rank" in sphere.sizes else "diagonal"
@@ -83,7 +89,7 @@ def main():
     print("| d | Covariance | Chosen | Tuning evaluations | µs a transition | Ratio | Sphere, kB |")
     print("| --- " * 7 + "|")
     for size in args.sizes:
-        for form in ["diagonal", "low rank"] + ["dense"] * (size <= LARGEST_DENSE):
+        for form in ["diagonal", "low rank", "chain"] + ["dense"] * (size <= LARGEST_DENSE):
             sphere, tuning, seconds = measure(size, form, args.tune)
             evals = f"{int(tuning['n_evals'].sum()):,}"
             evals += " (cut short)" * (tuning.sizes["draw"] == args.tune)

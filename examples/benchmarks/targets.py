@@ -1,4 +1,4 @@
-"""The benchmarks' targets: four posteriors, and four densities whose answers are known.
+"""The benchmarks' targets: five posteriors, and four densities whose answers are known.
 
 The densities are written on a flat prior, so every sampler starts at zero and none at the centre.
 """
@@ -72,6 +72,15 @@ def hierarchical(groups=20, each=5):
     return Target(model)
 
 
+def schools():
+    """Rubin's (1981) eight schools, in the centred form that makes NUTS diverge."""
+    with pm.Model() as model:
+        theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5), shape=8)
+        errors, effects = [15, 10, 16, 11, 9, 11, 10, 18], [28, 8, -3, 7, -1, 1, 18, 12]
+        pm.Normal("y", theta, errors, observed=effects)
+    return Target(model)
+
+
 def cauchy(size=10):
     """Multivariate Cauchy, with unequal scales."""
     centre, scale = np.linspace(-2, 2, size), np.geomspace(0.5, 5, size)
@@ -122,6 +131,7 @@ TARGETS = {
     "student_t": ("Student-t regression", student_t),
     "logistic": ("Logistic regression", logistic),
     "hierarchical": ("Hierarchical model", hierarchical),
+    "schools": ("Centred eight schools", schools),
     "cauchy": ("Multivariate Cauchy", cauchy),
     "gaussian": ("Correlated Gaussian", gaussian),
     "banana": ("Banana", banana),
