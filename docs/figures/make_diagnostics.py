@@ -23,8 +23,17 @@ def logistic_regression() -> pm.Model:
     return model
 
 
+def eight_schools() -> pm.Model:
+    """Return the centred model of Rubin's (1981) eight schools."""
+    with pm.Model() as model:
+        theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5), shape=8)
+        errors, effects = [15, 10, 16, 11, 9, 11, 10, 18], [28, 8, -3, 7, -1, 1, 18, 12]
+        pm.Normal("y", theta, errors, observed=effects)
+    return model
+
+
 def main() -> None:
-    """Sample at the defaults, with a sphere that is far too small, and with the paper's tuning."""
+    """Sample at the defaults, on too small a sphere, with the paper's tuning, and with a warp."""
     common = {"chains": 4, "cores": 1, "random_seed": SEED, "progressbar": False}
     with logistic_regression(), warnings.catch_warnings():
         good = pm.sample(step=pymc_smtm.SMTM(N=5), discard_tuned_samples=False, **common)
@@ -36,7 +45,9 @@ def main() -> None:
             discard_tuned_samples=False,
             **common,
         )
-    for idata in good, small:
+    warped = pymc_smtm.sample(eight_schools(), **common)
+    pymc_smtm.plots.plot_warp(warped).savefig(HERE / "diagnostics_warp.png", dpi=90)
+    for idata in good, small, warped:
         print(pymc_smtm.diagnostics.report(idata), end="\n\n")
     pymc_smtm.plots.plot_tuning(far).savefig(HERE / "diagnostics_tuning.png", dpi=90)
     pymc_smtm.plots.plot_latitudes(good).savefig(HERE / "diagnostics_latitudes.png", dpi=90)
