@@ -1,7 +1,7 @@
 """Stereographic Multiple-Try Metropolis: a gradient-free sampler for PyMC.
 
 The names in ``__all__`` are the whole public interface. They load on first use, so that
-`sample_logp` does not import PyMC.
+`sample_logp` and `sample_likelihood` do not import PyMC.
 """
 
 from importlib import import_module
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pymc_smtm.plots as plots
     import pymc_smtm.theory as theory
     from pymc_smtm.checkpoint.reader import load_checkpoint
-    from pymc_smtm.drivers import compile_model, sample, sample_logp
+    from pymc_smtm.drivers import compile_model, sample, sample_likelihood, sample_logp
     from pymc_smtm.results.output import fitted_sphere
     from pymc_smtm.steps import MTM, RWM, SMTM, SRWM
 
@@ -32,6 +32,7 @@ __all__ = [
     "load_checkpoint",
     "plots",
     "sample",
+    "sample_likelihood",
     "sample_logp",
     "theory",
 ]
@@ -39,6 +40,7 @@ __all__ = [
 _HOMES = dict.fromkeys(("SMTM", "SRWM", "MTM", "RWM"), "steps") | {
     "compile_model": "drivers",
     "sample": "drivers",
+    "sample_likelihood": "drivers",
     "sample_logp": "drivers",
     "load_checkpoint": "checkpoint.reader",
     "fitted_sphere": "results.output",

@@ -14,6 +14,7 @@ from pymc_smtm.results.efficiency import check_efficiency
 from pymc_smtm.results.findings import Finding
 from pymc_smtm.results.history import History, group_of, read_steps
 from pymc_smtm.results.learned import learned
+from pymc_smtm.results.output import SHORTFALL, SPHERE
 from pymc_smtm.tuning.findings import Found
 
 __all__ = ["Finding", "Report", "StepReport", "report"]
@@ -175,6 +176,8 @@ def report(idata: Any, *, var_names: str | Sequence[str] | None = None) -> Repor
     if convergence.rhat > MAX_RHAT and unexplained and _chains_are_apart(posterior):
         findings.append(MODES)
     findings += convergence.check()
+    if shortfall := getattr(getattr(idata, SPHERE, None), "attrs", {}).get(SHORTFALL):
+        findings.append(Finding("ess", True, *shortfall.split("\n")))
     findings.sort(key=lambda finding: not finding.serious)
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     return Report(chains, draws, convergence.ess, convergence.rhat, tuple(steps), tuple(findings))

@@ -2,17 +2,17 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_smtm.chains.driver import drive
-from pymc_smtm.settings import check_plan, check_settings
-from pymc_smtm.targets.function import PlainDensity, check_names, check_starts
-from pymc_smtm.targets.layout import Layout
+from pymc_smtm.settings import Settings, check_plan, check_settings
+from pymc_smtm.targets.function import PlainDensity
+from pymc_smtm.targets.plain import likelihood_target, logp_target
 from pymc_smtm.targets.protocol import Target
-from pymc_smtm.targets.schema import Schema
 
 if TYPE_CHECKING:
     from pymc_smtm.model.compiled import CompiledModel
@@ -42,19 +42,23 @@ def compile_model(model: Any = None) -> "CompiledModel":
 def sample(
     model_or_compiled: Any = None,
     *,
-    draws: int = 1000,
+    draws: int | None = None,
+    ess: float | None = None,
     tune: int = 1000,
     chains: int = 4,
     cores: int | None = None,
     N: int | None = None,
     random_seed: Any = None,
     initvals: Any = None,
+    var_names: Sequence[str] | None = None,
+    idata_kwargs: Mapping[str, Any] | None = None,
     progressbar: bool = True,
     discard_tuned_samples: bool = True,
     compute_convergence_checks: bool = True,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     max_evals: int | None = None,
+    max_tune_evals: int | None = None,
     **step_options: Any,
 ) -> Any:
     """Sample a PyMC model with chains that share one tuning.
@@ -66,8 +70,11 @@ def sample(
     ----------
     model_or_compiled : pymc.Model or the result of compile_model, optional
         By default the model of the enclosing ``with`` block.
-    draws : int, default 1000
-        Recorded draws of each chain.
+    draws : int, optional
+        Recorded draws of each chain, by default 1000. With `ess` it is a cap, by default none.
+    ess : float, optional
+        Sample until the smallest bulk effective sample size of the sampled values reaches this,
+        and their R-hat is at most 1.01. A run that stops gaining ends with a warning.
     tune : int, default 1000
         The most tuning draws. Tuning ends as soon as it has settled.
     chains : int, default 4
@@ -80,6 +87,12 @@ def sample(
         The draws depend on it, and not on `cores` or `executor`.
     initvals : dict or list of dict, optional
         Starting values, as for ``pm.sample``.
+    var_names : list of str, optional
+        The variables that the posterior holds; by default all. Other deterministics are not
+        computed.
+    idata_kwargs : dict, optional
+        ``log_likelihood``, ``log_prior``, ``coords``, ``dims``, ``include_transformed`` and
+        ``save_warmup``, as for ``pm.sample``.
     progressbar : bool, default True
         Whether to show progress.
     discard_tuned_samples : bool, default True
@@ -91,9 +104,12 @@ def sample(
         or a Dask client.
     checkpoint : str or path-like, optional
         A file to which the run is saved as it goes. The same call resumes it, and a larger
-        `draws` extends it.
+        `draws` or `ess` extends it.
     max_evals : int, optional
         The most evaluations of the whole run, which then returns what it has, with a warning.
+    max_tune_evals : int, optional
+        Tuning ends at this many evaluations, with the best fit so far. Without a checkpoint, the
+        default is half of `max_evals`.
     **step_options
         ``weight``, ``N_tune``, ``adapt``, ``step_size``, ``target_accept``, ``loc``, ``scale``,
         ``tail``, ``thin`` and ``reject_on``, as for `SMTM`.
@@ -104,31 +120,30 @@ def sample(
         What ``pm.sample`` returns. After Ctrl-C, the draws so far, if there are any. Any other
         exception after the first draw holds them as its attribute ``partial_result``.
     """
-    plan = check_plan(
-        draws=draws, tune=tune, chains=chains, cores=cores, random_seed=random_seed,
-        progressbar=progressbar, discard_tuned_samples=discard_tuned_samples,
-        compute_convergence_checks=compute_convergence_checks, executor=executor,
-        checkpoint=checkpoint, max_evals=max_evals,
-    )  # fmt: skip
+    plan = check_plan(locals())
     from pymc_smtm.model.compiled import CompiledModel
 
     compiled = model_or_compiled
     if not isinstance(compiled, CompiledModel):
         compiled = compile_model(step_options.pop("model", None) if compiled is None else compiled)
-    target = compiled._target(initvals)
-    settings = check_settings(len(target.reach), N=1 if N is None else N, **step_options)
-    return drive(target, settings, plan)
+    target = compiled._target(initvals, var_names, idata_kwargs)
+    if (keep := (idata_kwargs or {}).get("save_warmup")) is not None:
+        plan = replace(plan, discard_tuned_samples=not keep)
+    return drive(target, _settings(target, N, step_options), plan)
 
 
 def sample_logp(
     logp: Callable[..., Any],
     x0: ArrayLike,
     *,
+    bounds: Sequence[Any] | None = None,
+    periodic: Sequence[int | str] = (),
     vectorized: bool = False,
     names: Sequence[str] | None = None,
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
-    draws: int = 1000,
+    draws: int | None = None,
+    ess: float | None = None,
     tune: int = 1000,
     chains: int = 4,
     cores: int | None = None,
@@ -140,6 +155,7 @@ def sample_logp(
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     max_evals: int | None = None,
+    max_tune_evals: int | None = None,
     **step_options: Any,
 ) -> Any:
     """Sample a log density that is a plain function of a vector. PyMC is not imported.
@@ -148,18 +164,24 @@ def sample_logp(
     ----------
     logp : callable
         ``logp(x, *args, **kwargs)`` returns the log density up to a constant; -inf, NaN or a
-        masked value means zero density.
+        masked value means zero density. It may return ``(value, extra, ...)``: these blobs become
+        the variables ``blob_0``, ``blob_1`` and so on, or for one dict a variable for each key.
     x0 : array_like of shape (d,) or (chains, d)
         Where the chains start.
+    bounds : list of (low, high), optional
+        A pair for each value, outside which `logp` is never called. None or an infinity is no
+        bound, and equal ends fix the value.
+    periodic : list of int or str
+        The positions or names of angles, whose bounds give their period.
     vectorized : bool, default False
         Whether `logp` maps shape (k, d) to shape (k,). k is at most ``chains * N``.
     names : list of str, optional
         A name for each value. Without them the result holds one vector, ``x``.
     args, kwargs : optional
         Passed on to `logp`.
-    draws, tune, chains, cores, N, random_seed, progressbar, discard_tuned_samples
+    draws, ess, tune, chains, cores, N, random_seed, progressbar, discard_tuned_samples
         As in `sample`.
-    compute_convergence_checks, executor, checkpoint, max_evals, **step_options
+    compute_convergence_checks, executor, checkpoint, max_evals, max_tune_evals, **step_options
         As in `sample`.
 
     Returns
@@ -171,20 +193,79 @@ def sample_logp(
     --------
     >>> result = pymc_smtm.sample_logp(lambda x: -0.5 * x @ x, np.zeros(3))
     """
-    plan = check_plan(
-        draws=draws, tune=tune, chains=chains, cores=cores, random_seed=random_seed,
-        progressbar=progressbar, discard_tuned_samples=discard_tuned_samples,
-        compute_convergence_checks=compute_convergence_checks, executor=executor,
-        checkpoint=checkpoint, max_evals=max_evals,
-    )  # fmt: skip
-    if step_options.pop("initvals", None) is not None:
-        raise TypeError("sample_logp takes no initvals: give the starts as x0.")
-    starts = check_starts(x0, plan.chains)
-    dim = starts.shape[1]
-    settings = check_settings(dim, N=1 if N is None else N, **step_options)
-    layout = Layout(
-        {"x": starts[0]} if names is None else dict.fromkeys(check_names(names, dim), 0.0)
-    )
-    density = PlainDensity(logp, args, kwargs, vectorized, layout)
-    target = Target(density, np.full(dim, np.inf), lambda _: starts.copy(), np.copy, Schema(layout))
-    return drive(target, settings, plan)
+    plan = check_plan(locals())
+    make = partial(PlainDensity, "logp", logp, args, kwargs, vectorized)
+    target = logp_target(make, x0, names, bounds, periodic, plan.chains)
+    return drive(target, _settings(target, N, step_options), plan)
+
+
+def sample_likelihood(
+    loglike: Callable[..., Any],
+    prior: Sequence[Any] | Mapping[str, Any],
+    *,
+    periodic: Sequence[int | str] = (),
+    x0: Any = None,
+    vectorized: bool = False,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    draws: int | None = None,
+    ess: float | None = None,
+    tune: int = 1000,
+    chains: int = 4,
+    cores: int | None = None,
+    N: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    discard_tuned_samples: bool = True,
+    compute_convergence_checks: bool = True,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    max_evals: int | None = None,
+    max_tune_evals: int | None = None,
+    **step_options: Any,
+) -> Any:
+    """Sample the posterior of a plain log likelihood and a prior. PyMC is not imported.
+
+    Parameters
+    ----------
+    loglike : callable
+        ``loglike(x, *args, **kwargs)`` returns the log likelihood and any blobs, as ``logp`` does
+        in `sample_logp`. It is never called outside the prior's support.
+    prior : list or dict
+        An entry for each value: a frozen continuous SciPy distribution, ``(low, high)`` for a
+        uniform prior, or a number for a fixed value. With a list, `loglike` gets a vector and the
+        result holds ``x``. With a dict, it gets a dict, and the result holds each free name.
+    periodic : list of int or str
+        The positions or names of angles, whose prior's support gives their period.
+    x0 : array_like, dict or list of dict, optional
+        One start, or one for each chain. By default they are prior draws.
+    vectorized : bool, default False
+        Whether `loglike` takes k points at once, as rows or as a dict of arrays, and returns k
+        values. k is at most ``chains * N``.
+    args, kwargs : optional
+        Passed on to `loglike`.
+    draws, ess, tune, chains, cores, N, random_seed, progressbar, discard_tuned_samples
+        As in `sample`.
+    compute_convergence_checks, executor, checkpoint, max_evals, max_tune_evals, **step_options
+        As in `sample`.
+
+    Returns
+    -------
+    DataTree or InferenceData
+        Whichever the installed ArviZ reads.
+
+    Examples
+    --------
+    >>> prior = {"mean": scipy.stats.norm(0, 10), "sigma": (0.1, 5)}
+    >>> result = pymc_smtm.sample_likelihood(loglike, prior, ess=2000)
+    """
+    plan = check_plan(locals())
+    make = partial(PlainDensity, "loglike", loglike, args, kwargs, vectorized)
+    target = likelihood_target(make, prior, x0, periodic, plan.chains)
+    return drive(target, _settings(target, N, step_options), plan)
+
+
+def _settings(target: Target, tries: int | None, options: dict[str, Any]) -> Settings:
+    if options.pop("initvals", None) is not None:
+        raise TypeError("A plain function takes no initvals: give the starts as x0.")
+    return check_settings(len(target.reach), N=1 if tries is None else tries, **options)

@@ -1,7 +1,7 @@
 """The options of a sampler, their defaults, and their checks."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -21,6 +21,8 @@ MODES = (*FITTED_MODES, "paper", "step_size", "none")
 MAX_DENSE = 2000
 #: Up to this size "auto" may use a dense matrix, which takes about d^2 evaluations to measure.
 AUTO_DENSE = 400
+#: Draws of each chain, unless ``draws`` or ``ess`` is given.
+DRAWS = 1000
 #: Limits that no real run comes near, so that a slip gets an error and not a hang. The first is on
 #: chains, on tries and on sampled values; the second on the transitions in a draw.
 MAX_COUNT, MAX_TRANSITIONS = 100_000, 10**8
@@ -86,9 +88,13 @@ class Settings:
 
 @dataclass(frozen=True)
 class Plan:
-    """The checked options of a driver. `entropy` is what ``random_seed`` comes to."""
+    """The checked options of a driver. `entropy` is what ``random_seed`` comes to.
 
-    draws: int
+    `draws` is None if `ess` alone ends the run.
+    """
+
+    draws: int | None
+    ess: float | None
     tune: int
     chains: int
     cores: int | None
@@ -99,22 +105,37 @@ class Plan:
     executor: Any
     checkpoint: Any
     max_evals: int | None
+    max_tune_evals: int | None
 
 
-def check_plan(
-    *, draws: Any, tune: Any, chains: Any, cores: Any, random_seed: Any, max_evals: Any, **rest: Any
-) -> Plan:
-    """Check the options of a driver."""
-    check_executor(rest["executor"])
-    chains = check_count("chains", chains, most=MAX_COUNT)
+def check_plan(given: Mapping[str, Any]) -> Plan:
+    """Check the options of a driver, which are among the arguments that it was `given`."""
+
+    def count(name: str, least: int = 1) -> int | None:
+        return None if given[name] is None else check_count(name, given[name], least)
+
+    check_executor(given["executor"])
+    chains, ess = check_count("chains", given["chains"], most=MAX_COUNT), given["ess"]
+    if ess is not None:
+        ess = _check_real("ess", ess, lambda size: size > 0, "a positive number")
+    max_evals, max_tune_evals = count("max_evals", chains), count("max_tune_evals", 0)
+    # Without a checkpoint the budget is final, so tuning must leave room for draws.
+    if max_tune_evals is None and max_evals and given["checkpoint"] is None:
+        max_tune_evals = max_evals // 2
     return Plan(
-        draws=check_count("draws", draws),
-        tune=check_count("tune", tune, least=0),
+        draws=count("draws") or (None if ess else DRAWS),
+        ess=ess,
+        tune=check_count("tune", given["tune"], least=0),
         chains=chains,
-        cores=None if cores is None else check_count("cores", cores),
-        entropy=None if random_seed is None else _check_seed(random_seed),
-        max_evals=None if max_evals is None else check_count("max_evals", max_evals, chains),
-        **rest,
+        cores=count("cores"),
+        entropy=None if given["random_seed"] is None else _check_seed(given["random_seed"]),
+        progressbar=given["progressbar"],
+        discard_tuned_samples=given["discard_tuned_samples"],
+        compute_convergence_checks=given["compute_convergence_checks"],
+        executor=given["executor"],
+        checkpoint=given["checkpoint"],
+        max_evals=max_evals,
+        max_tune_evals=max_tune_evals,
     )
 
 
@@ -197,10 +218,12 @@ def check_dim(dim: int, name: str = "The model") -> None:
 def check_size(settings: Settings, plan: Plan, width: int) -> None:
     """Refuse a run that no memory could hold, if each draw of a chain is `width` numbers."""
     _check_work(settings, plan.chains)
-    counts = {"draws": plan.draws, "tune": plan.tune * settings.tunes_to_the_end}
-    for name, count in counts.items():
+    counts = {"draws": plan.draws} if plan.draws else {"ess": math.ceil(plan.ess or 0)}
+    for name, count in (counts | {"tune": plan.tune * settings.tunes_to_the_end}).items():
         # A budget is a common way to end a run whose number of draws does not matter.
-        numbers = min(plan.chains * count, plan.max_evals or math.inf) * width
+        numbers = (
+            min(count if name == "ess" else plan.chains * count, plan.max_evals or math.inf) * width
+        )
         if numbers > MAX_RESULT:
             raise ValueError(
                 f"{name}={count} with chains={plan.chains} makes a result of {numbers:,} numbers, "

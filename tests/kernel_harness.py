@@ -140,6 +140,11 @@ class Case:
             self.leap_from,
         )  # fmt: skip
 
+    def draw(self, count, rng):
+        """Exact draws, with any angle in the period that the kernel keeps to."""
+        x = self.target.draw(count, rng)
+        return np.array(list(map(self.geometry.window.wrap, x))) if self.kind == PERIODIC else x
+
     def run(self, x, noise):
         return run_kernel(self.target, self.geometry, self.move, self.step_size, x, noise)
 

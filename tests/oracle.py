@@ -77,10 +77,15 @@ class Oracle:
         radial = (d / 2 - 1) * np.log(self.stretch(u2)) + (self.tail - 1) * np.log(1 + u2)
         return d * np.log(1 + u2) + radial
 
+    def offsets(self, x):
+        """Each value less its regression on the others. Only a single angle's is limited."""
+        precision = np.linalg.inv(self.matrix @ self.matrix.T)
+        return (x - self.loc) @ precision / np.diag(precision)
+
     def log_target(self, z):
         """The paper's π_S. Where it is not a finite number, or out of reach, it is zero."""
         x = self.project(z)
-        value = np.where((np.abs(x - self.loc) < self.reach).all(axis=-1), self.logp(x), -np.inf)
+        value = np.where((np.abs(self.offsets(x)) < self.reach).all(axis=-1), self.logp(x), -np.inf)
         if self.sphere:
             value = value + self.log_jacobian((1 + z[..., -1]) / (1 - z[..., -1]))
         return np.where(np.isfinite(value), value, -np.inf)

@@ -210,7 +210,7 @@ def test_one_selected_chain_keeps_its_label():
 
 @doubtful
 def test_a_run_that_ended_while_tuning():
-    idata = drive(max_evals=300)
+    idata = drive(max_evals=300, max_tune_evals=1000)
     for reader in report, plot_latitudes:
         with pytest.raises(ValueError, match="draws after tuning"):
             reader(idata)

@@ -144,7 +144,7 @@ def test_no_current_point_is_evaluated_twice(tries):
         (lambda x: None, False, "returned NoneType"),
         (lambda x: "1.0", False, "returned str"),
         (lambda x: 1j, False, "returned complex"),
-        (lambda x: (0.0, x), False, "returned tuple"),
+        (lambda x: (x, 0.0), False, r"ndarray of shape \(3,\)"),
         (lambda x: -np.sum(x**2), True, "sum over the last axis"),
         (lambda x: normal(x)[:, None], True, r"shape \(1, 1\)"),
         (lambda x: normal(x)[:1], True, r"shape \(1,\)"),
@@ -285,7 +285,7 @@ def test_an_exception_that_only_a_batch_raises_is_not_hidden():
 @pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.parametrize("tries", [1, 3])
 def test_max_evals_caps_the_whole_run(tries, vectorized):
-    options = WHOLE | {"N": tries, "vectorized": vectorized}
+    options = WHOLE | {"N": tries, "vectorized": vectorized, "thin": 2, "max_tune_evals": 10**9}
     whole = sample_logp(normal, START, **options)
     tuning = int(whole.warmup_sample_stats["n_evals"].sum())
     for cap in (4, 30, tuning // 2, (tuning + evals(whole)) // 2):
@@ -301,7 +301,7 @@ def test_max_evals_caps_the_whole_run(tries, vectorized):
 
 def test_a_run_cut_short_in_tuning_keeps_its_tuning_draws():
     with pytest.warns(SMTMWarning, match="during tuning"):
-        result = sample_logp(normal, START, max_evals=150, **QUIET | {"progressbar": True})
+        result = sample_logp(normal, START, max_evals=150, max_tune_evals=200, random_seed=1)
     assert "warmup_posterior" in groups(result)
 
 

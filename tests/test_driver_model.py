@@ -139,7 +139,7 @@ def test_max_evals_caps_a_compiled_model(rich, result):
     tuning = int(result.warmup_sample_stats["n_evals"].sum())
     for cap in (10, tuning // 2, (tuning + evals(result)) // 2):
         with pytest.warns(SMTMWarning, match=f"max_evals={cap} ended"):
-            short = sample(rich[1], max_evals=cap, **WHOLE)
+            short = sample(rich[1], max_evals=cap, max_tune_evals=10**9, **WHOLE)
         assert 0 < evals(short) <= cap
     drawn = short.posterior.sizes["draw"]
     assert 0 < drawn < 40

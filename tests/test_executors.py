@@ -213,7 +213,7 @@ def test_all_chains_share_a_batch_and_n_evals_adds_up(running):
 
 def test_max_evals_holds_on_workers(running):
     logp = Recorded()
-    with pytest.warns(UserWarning, match="max_evals=300"):
+    with pytest.warns(UserWarning, match="max_evals"):
         result = sample_logp(logp, START, executor=running("threads"), max_evals=300, N=3, **WHOLE)
     assert evals(result) == len(logp.points) <= 300
 

@@ -18,7 +18,7 @@ def disagreements(case, run):
     The acceptance uniform is put just below that probability, and then just above it.
     """
     rng, oracle = np.random.default_rng(1), case.oracle()
-    x, noise = case.target.draw(500, rng), rng.standard_normal((500, oracle.width))
+    x, noise = case.draw(500, rng), rng.standard_normal((500, oracle.width))
     alpha = oracle.step(x, noise).alpha
     assert ((alpha > 0.01) & (alpha < 0.99)).sum() > 100
     count = 0
@@ -32,7 +32,7 @@ def disagreements(case, run):
 def invariance(case, run):
     """Start from exact draws; return a p-value for the ends, and the share of chains that moved."""
     rng, target = np.random.default_rng(2), case.target
-    starts, fresh = target.draw(CHAINS, rng), target.draw(10 * CHAINS, rng)
+    starts, fresh = case.draw(CHAINS, rng), case.draw(10 * CHAINS, rng)
     ends = run(starts, rng.standard_normal((CHAINS, TRANSITIONS, case.oracle().width)))[:, -1]
 
     def summaries(x):
@@ -119,7 +119,7 @@ class ShortensOnlyInTheNorth(Oracle):
 class WrapsInsteadOfRejecting(Oracle):
     def project(self, z):
         x = super().project(z)
-        x[..., 0] = (x[..., 0] - self.loc[0] + np.pi) % (2 * np.pi) + self.loc[0] - np.pi
+        x[..., 0] -= 2 * np.pi * np.round(self.offsets(x)[..., 0] / (2 * np.pi))
         return x
 
 

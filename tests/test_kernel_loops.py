@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from kernel_harness import CASES, LOC, Case, Uncompilable, barker, lopsided, weigher
+from kernel_harness import CASES, Case, Uncompilable, barker, lopsided, weigher
 
 from pymc_smtm.chains import chain as chain_module
 from pymc_smtm.chains.chain import Chain, walk
@@ -151,7 +151,7 @@ def test_only_a_point_that_the_lazy_loop_needs_can_raise():
 
 def test_the_density_is_not_asked_out_of_reach():
     _, table, points = run(CASES["reach-flat"], "eager")
-    assert np.abs(np.array(points)[:, 0] - LOC[0]).max() < math.pi
+    assert np.abs(CASES["reach-flat"].oracle().offsets(np.array(points))[:, 0]).max() < math.pi
     assert table[:, ROW_EVALS].min() < 5
 
 

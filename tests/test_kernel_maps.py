@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.linalg import null_space
 
-from pymc_smtm.kernel.geometry import Geometry, project, propose, wrap
+from pymc_smtm.kernel.geometry import Geometry, project, propose
 from pymc_smtm.kernel.scale import MAX_RANK, Scale
+from pymc_smtm.kernel.window import Window
 
 FORMS = ("diag", "low_rank", "dense")
 TAILS = (1.0, 1.3, 4.0, 20.0)
@@ -162,11 +163,22 @@ def test_proposals_stay_on_the_sphere(step_size, rng):
         z = out.copy()
 
 
-def test_wrap_shifts_only_periodic_values_and_only_by_whole_periods(rng):
-    centre, reach = np.array([2.0, -1.0, 0.0]), np.array([math.pi, 0.5, math.inf])
+@pytest.mark.parametrize("dense", [False, True])
+def test_each_point_has_one_image_in_the_window(dense, rng):
+    reach = np.array([math.pi, 0.5, math.inf])
+    scale = Scale.of(rng.normal(size=(3, 3)) if dense else np.ones(3))
+    window = Window.around(np.array([2.0, -1.0, 0.0]), scale, reach)
+    turns = np.array([(i, j, 0) for i in range(-3, 4) for j in range(-3, 4)])
     for x in rng.normal(0, 30, (50, 3)):
-        wrapped = wrap(x, centre, reach)
+        wrapped = window.wrap(x)
         periods = (wrapped - x)[:2] / (2 * reach[:2])
-        assert (np.abs(wrapped - centre) <= reach).all()
-        np.testing.assert_allclose(periods, periods.round(), atol=1e-12)
+        np.testing.assert_allclose(periods, periods.round(), atol=1e-10)
         assert wrapped[2] == x[2]
+        inside = window.holds(wrapped + turns * [2 * math.pi, 1.0, 0.0])
+        np.testing.assert_array_equal(inside, ~turns.any(axis=1))
+
+
+def test_a_ridge_of_two_angles_lies_whole_in_the_window():
+    root = np.array([[1.5, 0.0], [-3.0, 0.05]])
+    window = Window.around(np.zeros(2), Scale.of(root), np.full(2, math.pi))
+    assert window.holds(np.linspace(-3.1, 3.1, 20)[:, None] * [1, -2]).all()

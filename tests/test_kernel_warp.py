@@ -98,7 +98,7 @@ def test_the_jacobian_is_that_of_the_map():
 @pytest.mark.parametrize("name", ["tries", "flat", "everything", "links"])
 def test_projecting_undoes_lifting(name):
     case, back = CASES[name], np.empty(3)
-    for x in case.target.draw(50, np.random.default_rng(2)):
+    for x in case.draw(50, np.random.default_rng(2)):
         z, jacobian = case.geometry.lift(x)
         assert project(case.geometry.chart, z, back) == pytest.approx(jacobian)
         np.testing.assert_allclose(back, x, atol=1e-9)

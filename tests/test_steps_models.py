@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from black_boxes import evals
 from pytensor.compile.ops import wrap_py
 from pytensor.raise_op import Assert
 from scipy import stats
@@ -274,6 +275,7 @@ def test_reject_on_hides_only_the_named_exceptions():
     rejected = (
         idata.sample_stats["n_nonfinite"].sum() + idata.warmup_sample_stats["n_nonfinite"].sum()
     )
-    assert rejected == (np.array(box.calls) < 0).sum()
+    # A point at which the prior is zero counts too, and costs no call.
+    assert rejected == (np.array(box.calls) < 0).sum() + evals(idata) - len(box.calls)
     with pytest.raises(ValueError, match="'fit' raises Diverged"):
         step.step({"x": np.array([-1.0])})

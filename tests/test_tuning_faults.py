@@ -81,7 +81,7 @@ def test_a_run_cut_short_in_tuning_still_tells_of_its_modes():
     with pytest.warns(SMTMWarning):
         whole = run(logp, centres, chains=2, draws=1)
     with pytest.warns(SMTMWarning, match="during tuning.*more than one mode"):
-        run(logp, centres, chains=2, max_evals=tuning_evals(whole) - 10)
+        run(logp, centres, chains=2, max_evals=tuning_evals(whole) - 10, max_tune_evals=10**9)
 
 
 @pytest.mark.parametrize("cores", [1, 2])

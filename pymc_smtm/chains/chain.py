@@ -4,17 +4,19 @@ import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.evaluation.workers import Outcome
 from pymc_smtm.kernel import transition
-from pymc_smtm.kernel.geometry import Geometry, wrap
+from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.transition import JACOBIAN, LP, RAISED, ROW_EVALS, Tape, Work
 from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.settings import Array
+from pymc_smtm.targets.blobs import Blobs, blobs_of
 from pymc_smtm.targets.protocol import LogDensity
 
 #: Random numbers drawn at a time. They fit in the processor's cache, and a kernel call, which
@@ -23,12 +25,25 @@ NOISE_BLOCK = 2**14
 
 
 class Chain:
-    """A position, its lift to the sphere, and a stream of random numbers."""
+    """A position, its lift to the sphere, and a stream of random numbers.
+
+    Attributes
+    ----------
+    blobs : dict
+        Those of the current point.
+    trail : list or None
+        If it is a list, each draw's blobs are added to it.
+    level : float or None
+        The level of the fence, if any, in the transition under way.
+    """
 
     def __init__(self, dim: int, sphere: bool, tries: int, rng: np.random.Generator) -> None:
         self.work, self.rng = Work.empty(dim, sphere, tries), rng
         self.lifted_on: Geometry | None = None
-        self._errors: dict[int, Exception] = {}
+        self.blobs: Blobs = {}
+        self.trail: list[Blobs] | None = None
+        self.level: float | None = None
+        self._outcomes: dict[int, Any] = {}
 
     @property
     def registers(self) -> np.void:
@@ -50,10 +65,11 @@ class Chain:
         if not np.array_equal(x, self.x):
             self.lifted_on = None
         self.work.x[0], self.work.slots[0, LP] = x, lp
+        self.blobs = blobs_of(lp)
 
     def lift(self, geometry: Geometry) -> None:
         """Bring the point on the sphere up to date."""
-        self.work.x[0] = wrap(self.x, geometry.centre, geometry.reach)
+        self.work.x[0] = geometry.window.wrap(self.x)
         self.work.z[0], self.work.slots[0, JACOBIAN] = geometry.lift(self.x)
         self.lifted_on = geometry
 
@@ -66,14 +82,14 @@ class Chain:
     ) -> Iterator[list[int]]:
         """Fill `record` (rows of points and of statistics), yielding slots to evaluate.
 
-        The caller passes their outcomes to `receive` before it goes on.
+        The caller passes each outcome to `receive` before it goes on.
         """
         assert self.lifted_on
         work, native, chart = self.work, evaluator.native, self.lifted_on.chart
         move, fence = kernel.move, kernel.fence if evaluator.prior else None
         state, width = self.registers, transition.noise_width(work, move.tries) + bool(fence)
-        state["slot"] = state["row"] = state["made"] = state["answered"] = 0
-        left = kernel.thin * len(record[0])
+        state["slot"] = state["row"] = state["made"] = state["answered"] = state["taken"] = 0
+        left, self._stats, self.level = kernel.thin * len(record[0]), record[1], None
         while left:
             count = min(left, max(1, NOISE_BLOCK // width))
             tape = Tape(self.rng.standard_normal((count, width)), kernel.thin, *record)
@@ -86,6 +102,8 @@ class Chain:
                     )
                 else:
                     status = transition.advance(chart, move, work, tape, evaluator.eager)
+                    if self.blobs:
+                        self._follow(state)
                 if status == transition.DONE:
                     break
                 if status == transition.EVALUATE:
@@ -94,35 +112,34 @@ class Chain:
                         for k in range(state["slot"], state["placed"])
                         if work.slots[k, JACOBIAN] > -math.inf
                     ]
-                    if fence and evaluator.prior:
-                        level = fence.drawn(tape.noise[state["cursor"], -1])
-                        for k in self._across(level, slots, evaluator.prior):
-                            slots.remove(k)
-                            work.slots[k, JACOBIAN] = -math.inf
-                            tape.stats[state["row"], ROW_EVALS] -= 1
+                    if fence:
+                        self.level = fence.drawn(float(tape.noise[state["cursor"], -1]))
                     yield slots
                 elif status == transition.WEIGH:
                     state["answer"], state["answered"] = weigher(float(state["asked"])), 1
                 else:
-                    evaluator.unwrap(self._errors[state["slot"]], work.x[state["slot"]])
+                    evaluator.unwrap(self._outcomes[state["slot"]], work.x[state["slot"]])
 
-    def _across(self, level: float, slots: list[int], prior: LogDensity) -> list[int]:
-        """Return the slots that a fence at `level` parts from the current point."""
-        own, *priors = prior(self.work.x[[0, *slots]]).tolist()
-        # Where the prior is zero the density says so itself, and that is counted.
-        return [
-            k
-            for k, other in zip(slots, priors, strict=True)
-            if (other < level) != (own < level) and math.isfinite(other)
-        ]
+    def _follow(self, state: np.void) -> None:
+        """Keep the blobs in step with the kernel, which ends at most one transition at a time."""
+        if state["taken"]:
+            self.blobs, state["taken"] = blobs_of(self._outcomes[state["taken"]]), 0
+        if self.trail is not None and len(self.trail) < state["row"]:
+            self.trail.append(self.blobs)
 
-    def receive(self, slots: list[int], outcomes: Iterator[Outcome]) -> None:
-        """Take an outcome for each slot. An exception waits until the kernel needs its slot."""
-        for k, outcome in zip(slots, outcomes, strict=False):
-            if isinstance(outcome, Exception):
-                self._errors[k], self.work.slots[k, RAISED] = outcome, 1
-            else:
-                self.work.slots[k, LP] = outcome
+    def receive(self, slot: int, outcome: Outcome | None) -> None:
+        """Take a slot's outcome, or None for zero density with no call.
+
+        An exception waits until the kernel needs its slot.
+        """
+        self._outcomes[slot] = outcome
+        if outcome is None:
+            self.work.slots[slot, JACOBIAN] = -math.inf
+            self._stats[self.registers["row"], ROW_EVALS] -= 1
+        elif isinstance(outcome, Exception):
+            self.work.slots[slot, RAISED] = 1
+        else:
+            self.work.slots[slot, LP] = outcome
 
 
 def walk(
@@ -154,7 +171,24 @@ def _in_lockstep(runs: list[tuple[Chain, Iterator[list[int]]]], evaluator: Evalu
     while asking := [
         (chain, slots) for chain, run in runs if (slots := next(run, None)) is not None
     ]:
-        points = [chain.work.x[k] for chain, slots in asking for k in slots]
-        outcomes = iter(evaluator.batch(np.array(points)) if points else ())
-        for chain, slots in asking:
-            chain.receive(slots, outcomes)
+        wanted = [(chain, k) for chain, slots in asking for k in slots]
+        if wanted and evaluator.prior and wanted[0][0].level is not None:
+            wanted = _within_the_fence(wanted, evaluator.prior)
+        if wanted:
+            outcomes = evaluator.batch(np.array([chain.work.x[k] for chain, k in wanted]))
+            for (chain, k), outcome in zip(wanted, outcomes, strict=True):
+                chain.receive(k, outcome)
+
+
+def _within_the_fence(wanted: list[tuple[Any, int]], prior: LogDensity) -> list[tuple[Any, int]]:
+    """Answer for the slots that the fence parts from their chain's point, and return the rest."""
+    slots = wanted + [(chain, 0) for chain in dict(wanted)]
+    priors = prior(np.array([chain.work.x[k] for chain, k in slots])).tolist()
+    own, kept = dict(zip(dict(wanted), priors[len(wanted) :], strict=True)), []
+    for (chain, k), other in zip(wanted, priors, strict=False):
+        # Where the prior is zero the evaluator says so itself, and a model counts that.
+        if (other < chain.level) != (own[chain] < chain.level) and math.isfinite(other):
+            chain.receive(k, None)
+        else:
+            kept.append((chain, k))
+    return kept

@@ -1,4 +1,4 @@
-"""What `sample` and `sample_logp` do around a run: how it may end, and what the user is told."""
+"""What the drivers do around a run: own its checkpoint, and tell the user how it went."""
 
 import contextlib
 import logging
@@ -8,9 +8,7 @@ from typing import Any
 from pymc_smtm.chains.run import Run
 from pymc_smtm.checkpoint.writer import Checkpoint
 from pymc_smtm.errors import SMTMWarning
-from pymc_smtm.evaluation.evaluator import OutOfBudget
-from pymc_smtm.results.convergence import MIN_DRAWS, Convergence
-from pymc_smtm.results.history import group_of
+from pymc_smtm.results.convergence import MIN_DRAWS
 from pymc_smtm.settings import Plan, Settings
 from pymc_smtm.targets.protocol import Target
 
@@ -23,35 +21,17 @@ def drive(target: Target, settings: Settings, plan: Plan) -> Any:
     with saved or contextlib.nullcontext():
         run = Run(target, settings, plan, saved)
         try:
-            told = _finish(run, plan)
-            result = run.result()
-            if plan.compute_convergence_checks and run.count(tuning=False) >= MIN_DRAWS:
-                for finding in Convergence.of(group_of(result, "posterior")).check():
+            run.advance()
+            result = run.result(whole=True)
+            if plan.compute_convergence_checks and run.record.count(tuning=False) >= MIN_DRAWS:
+                for finding in run.convergence().check():
                     _log.warning("%s", finding)
-            told += map(str, run.doubts())
+            told = list(map(str, run.doubts()))
             told += [saved.trouble] if saved and saved.trouble else []
             if told:
                 warnings.warn(" ".join(told), SMTMWarning, stacklevel=3)
         except BaseException as error:
-            if run.count(tuning=True) or run.count(tuning=False):
+            if run.record.blocks:
                 vars(error)["partial_result"] = run.result()
             raise
     return result
-
-
-def _finish(run: Run, plan: Plan) -> list[str]:
-    """Take the run as far as it can go, and say why if that is not to its end."""
-    try:
-        run.advance()
-    except OutOfBudget:
-        cause, remedy = f"max_evals={plan.max_evals} ended the run", "Raise max_evals."
-        run.account_for_the_rest()
-    except KeyboardInterrupt:
-        if not run.count(tuning=False):
-            raise
-        cause = "The run was interrupted"
-        remedy = "Repeat the call to finish." if plan.checkpoint else "A checkpoint would resume."
-    else:
-        return []
-    drawn = f"after {run.count(tuning=False)} of {plan.draws} draws"
-    return [f"{cause} {drawn if run.chains.frozen else 'during tuning'}. {remedy}"]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,22 +23,37 @@ from pymc_smtm.kernel.transition import (
 )
 from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.results import statistics
-from pymc_smtm.search.objective import Objective
+from pymc_smtm.search.objective import Exhausted, Objective
 from pymc_smtm.settings import Array, Settings
+from pymc_smtm.targets.blobs import Blobs, Evaluation, gather, pick
 from pymc_smtm.tuning.epoch import MAX_NUMBERS
-from pymc_smtm.tuning.findings import Findings
+from pymc_smtm.tuning.findings import Findings, Found
 from pymc_smtm.tuning.necks import tally
 from pymc_smtm.tuning.snapshot import TAG
+from pymc_smtm.tuning.strategy import MAX_THIN
 from pymc_smtm.tuning.tuner import Tuner
 
-#: The registers with which a chain steers its step size.
-_STEERING = ("log_step", "log_step_mean", "clock")
+#: The registers that tuning depends on.
+_STEERING = ("log_step", "log_step_mean", "clock", "spare")
+
+
+class Draws(NamedTuple):
+    """Points, a table with `statistics.COLUMNS`, and blobs. All have axes for chain and draw."""
+
+    x: Array
+    table: Array
+    blobs: Blobs
 
 
 class Chains:
     """Chains and their tuner, until `freeze` leaves a kernel in its place.
 
-    Draws come as points of shape (chains, draws, d), and a table with `statistics.COLUMNS`.
+    Attributes
+    ----------
+    allowance : float
+        The evaluations at which tuning ends, counted as a serial loop would make them.
+    counting : bool
+        Whether the compiled loop's evaluations are added to the evaluator's count.
     """
 
     def __init__(
@@ -52,6 +68,9 @@ class Chains:
         tries = max(settings.tries, settings.tune_tries)
         self.members = [Chain(settings.dim, settings.sphere, tries, rng) for rng in rngs]
         self.started, self.blas = False, Blas()
+        self.allowance, self.counting = math.inf, False
+        #: The table that the compiled loop is filling.
+        self._filling: Array | None = None
         self.threads: Executor | None = None
         self._tuner = Tuner(settings, weigher.code, reach, len(rngs), shared)
         self._tuned: tuple[Kernel, Findings] | None = None
@@ -83,22 +102,59 @@ class Chains:
         """Evaluations that no draw has reported yet."""
         return int(self._unreported[:, 0].sum())
 
+    @property
+    def cut(self) -> bool:
+        """Whether tuning has run out of evaluations, if only for a search."""
+        return bool(self.outcome[1].found & Found.CUT)
+
+    @property
+    def activity(self) -> str:
+        """What tuning is doing, in words."""
+        return self._tuner.activity if self.started else "starting"
+
+    @property
+    def under_way(self) -> int:
+        """Evaluations by the compiled loop that are yet to be counted. Any thread may ask."""
+        return 0 if (table := self._filling) is None else int(table[..., ROW_EVALS].sum())
+
+    def spent(self, evaluator: Evaluator) -> int:
+        """Return the evaluations that a serial loop would have made so far."""
+        return evaluator.count - sum(int(chain.registers["spare"]) for chain in self.members)
+
+    def _affordable(self, evaluator: Evaluator) -> float:
+        """Return how many more transitions of tuning each chain is sure to afford."""
+        if self.allowance == math.inf:
+            return math.inf
+        worst = len(self.members) * (2 * self._settings.tune_tries - 1)
+        return max(self.allowance - self.spent(evaluator), 0) // worst
+
+    def exhausted(self, evaluator: Evaluator) -> bool:
+        """Tell whether tuning has run out of evaluations, and let it know if it has."""
+        if (exhausted := not self._affordable(evaluator)) and not self.settled:
+            self._tuner.cut()
+        return exhausted
+
     def start(self, evaluator: Evaluator, points: Array) -> None:
         """Put each chain on a point."""
-        first = {x.tobytes(): c for c, x in reversed(list(enumerate(points)))}
-        distinct = sorted(first.values())
-        found = dict(zip(distinct, evaluator(points[distinct]), strict=True))
-        self._unreported[distinct, 0] += 1
-        for chain, x in zip(self.members, points, strict=True):
-            lp = found[first[x.tobytes()]]
+        before, lps = evaluator.count, _values(evaluator, points)
+        for x, lp in zip(points, lps, strict=True):
             if not (math.isfinite(lp) and np.isfinite(x).all()):
-                density = evaluator.density
                 raise ValueError(
-                    f"The log density is not finite at the start {density.layout.describe(x)}. "
-                    + density.blame(x, evaluator.context)
+                    f"The log density is not finite at the start {evaluator.describe(x)}. "
+                    + evaluator.density.blame(x, evaluator.context)
                 )
+        self.place(points, lps, evaluator.count - before, 0)
+
+    def place(self, points: Array, lps: Sequence[float], evals: int, nonfinite: int) -> None:
+        """Put the chains on points of known density, which it took these evaluations to find."""
+        for chain, x, lp in zip(self.members, points, lps, strict=True):
             chain.put(x, lp)
+        self.charge(evals, nonfinite)
         self.started = True
+
+    def charge(self, evals: int, nonfinite: int = 0) -> None:
+        """Have the next draw report evaluations that no transition made."""
+        self._unreported[0] += evals, nonfinite
 
     def search(self, evaluator: Evaluator) -> bool:
         """Make one round of a search if one is due, and tell whether it was."""
@@ -106,7 +162,15 @@ class Chains:
             return False
         before, rng = (evaluator.count, evaluator.nonfinite), self.members[0].rng
         with self.blas.quietly() as outside:
-            logp = evaluator if evaluator.native else outside(evaluator)
+            evaluate = evaluator if evaluator.native else outside(evaluator)
+            # Each chain may need one more evaluation, where it lands.
+            limit = before[0] + self.allowance - self.spent(evaluator) - len(self.members)
+
+            def logp(x: Array) -> Array:
+                if evaluator.count + len(x) > limit:
+                    raise Exhausted
+                return evaluate(x)
+
             objective = Objective(
                 logp,
                 self._reach,
@@ -118,25 +182,33 @@ class Chains:
             )
             landing = self._tuner.search(objective, self._positions())
         if landing:
-            for chain, point, lp in zip(self.members, *landing, strict=True):
-                chain.put(point, lp)
+            self._land(evaluator, *landing)
             self._share_step()
-        self._unreported[0] += evaluator.count - before[0], evaluator.nonfinite - before[1]
+        self.charge(evaluator.count - before[0], evaluator.nonfinite - before[1])
         return True
 
-    def tune(self, evaluator: Evaluator) -> tuple[Array, Array]:
-        """Make one tuning draw, which is a bounded amount of work."""
+    def _land(self, evaluator: Evaluator, points: Array, lps: Array) -> None:
+        """Move the chains. A search keeps no blobs, so their points are evaluated once more."""
+        moved = [c for c, chain in enumerate(self.members) if (chain.x != points[c]).any()]
+        for c, lp in zip(moved, _values(evaluator, points[moved]), strict=True):
+            if math.isfinite(lp):
+                self.members[c].put(points[c], lp)
+            elif not self.members[c].blobs:  # A random density may give zero this time.
+                self.members[c].put(points[c], lps[c])
+
+    def tune(self, evaluator: Evaluator) -> Draws:
+        """Make one tuning draw, which is a bounded amount of work, unless it is `exhausted`."""
         tuner, count = self._tuner, len(self.members)
         while self.search(evaluator):
             pass
         if tuner.settled:
             # Nothing is left to learn, so the draw costs as little as it can.
             self._steady = self._steady or self._with_statistics(*tuner.so_far(tries=1))
-            return self._walk(evaluator, 1, *self._steady)
+            return Draws(*self._walk(evaluator, 1, *self._steady), self._blobs(np.newaxis))
         move, length = tuner.steered_move, tuner.draw_length
         left, totals = length, np.zeros((count, ROW_SIZE))
-        while left:
-            rows = min(left, tuner.epoch_left, max(1, MAX_NUMBERS // (self._settings.dim * count)))
+        most = max(1, MAX_NUMBERS // (self._settings.dim * count))
+        while rows := int(min(left, tuner.epoch_left, most, self._affordable(evaluator))):
             kernel = replace(self.outcome[0], move=move)
             x, table = self._walk(evaluator, rows, kernel, np.zeros(ROW_SIZE))
             totals[:, :ROW_ACCEPTED] = table[:, -1, :ROW_ACCEPTED]
@@ -147,32 +219,39 @@ class Chains:
                 ended = tuner.observe(x, table[..., ROW_LP], log_step / count, evaluator.prior)
             if ended:
                 self._share_step()
-        table = self._blank_table(length)
+        table = self._blank_table(length - left)
         table[:, 0, :ROW_SIZE] = totals
-        return x[:, -1:], table
+        return Draws(x[:, -1:], table, self._blobs(np.newaxis))
 
-    def freeze(self) -> None:
+    def freeze(self, most_thin: int = MAX_THIN) -> None:
         """End tuning. From here on the transition is fixed."""
         if not self.frozen:
             with self.blas.quietly():
-                self._tuned, self._steady = self._tuner.finish(), None
+                self._tuned, self._steady = self._tuner.finish(most_thin), None
             self._share_step()
 
-    def draw(self, evaluator: Evaluator, count: int) -> tuple[Array, Array]:
+    def draw(self, evaluator: Evaluator, count: int) -> Draws:
         """Make `count` recorded draws, after `freeze`."""
         self._steady = self._steady or self._with_statistics(*self.outcome)
+        for chain in self.members:
+            chain.trail = []
         x, table = self._walk(evaluator, count, *self._steady)
         kernel, findings = self.outcome
         statistics.add_inputs(table, x, kernel, findings)
         if findings.necks:
             self._visits, table[..., statistics.NECK] = tally(findings.necks, x, self._visits)
-        return x, table
+        return Draws(x, table, gather([gather(chain.trail or ()) for chain in self.members]))
 
-    def standstill(self, evals: int) -> tuple[Array, Array]:
+    def standstill(self, evals: int) -> Draws:
         """Return a draw that stays put, to account for `evals` evaluations that were cut short."""
         (x, lps), table = self._positions(), self._blank_table(1)
         table[:, 0, ROW_LP], table[0, 0, ROW_EVALS] = lps, evals
-        return x[:, None], table
+        table[0, 0, ROW_NONFINITE], self._unreported[:] = self._unreported[:, 1].sum(), 0
+        return Draws(x[:, None], table, self._blobs(np.newaxis))
+
+    def _blobs(self, *axes: None) -> Blobs:
+        """Return the blobs at the chains' points, with any more `axes` after the chain's."""
+        return pick(gather([chain.blobs for chain in self.members]), slice(None), *axes)
 
     def _positions(self) -> tuple[Array, Array]:
         return np.array([c.x for c in self.members]), np.array([c.lp for c in self.members])
@@ -195,12 +274,12 @@ class Chains:
                 with self.blas.quietly():
                     chain.lift(kernel.spheres[home])
         # The compiled loop cannot stop for the budget, so it must be able to afford the worst.
-        planned = evaluator.native and evaluator.budget < math.inf
-        if planned:
+        if planned := evaluator.native and self.counting:
             evaluator.afford(rows * kernel.most_evals)
+            self._filling = table
         x = walk(self.members, kernel, self._weigher, evaluator, table, self.threads)
         if planned:
-            evaluator.count += int(table[..., ROW_EVALS].sum())
+            evaluator.count, self._filling = evaluator.count + self.under_way, None
         if self._unreported[0, 0]:
             table[:, 0, ROW_EVALS : ROW_NONFINITE + 1] += self._unreported
             self._unreported[:] = 0
@@ -227,7 +306,7 @@ class Chains:
         rngs = [chain.rng.bit_generator.state for chain in members]
         return State(
             kernel, findings, self.frozen, self.started, *self._positions(), z, jacobian, rngs,
-            self._unreported.copy(), self._visits, snapshot,
+            self._unreported.copy(), self._visits, snapshot, self._blobs(),
         )  # fmt: skip
 
     def restore(self, state: State, elapsed: int = 0) -> None:
@@ -245,7 +324,7 @@ class Chains:
         self._share_step()
         kernel = self.outcome[0]
         for c, chain in enumerate(self.members):
-            chain.put(state.x[c], state.lp[c])
+            chain.put(state.x[c], Evaluation(state.lp[c], pick(state.blobs, c)))
             if state.exact and not np.isnan(state.jacobian[c]):
                 chain.work.z[0], chain.work.slots[0, JACOBIAN] = state.z[c], state.jacobian[c]
                 chain.lifted_on = kernel.spheres[kernel.homes[c]]
@@ -255,3 +334,11 @@ class Chains:
             chain.rng.bit_generator.state = state.rngs[c]
         self._unreported, self.started = state.unreported.copy(), state.started
         self._visits = state.visits
+
+
+def _values(evaluator: Evaluator, points: Array) -> list[float]:
+    """Return the log density of each row, with one evaluation for rows that are equal."""
+    distinct = {x.tobytes(): x for x in points}
+    found = evaluator.values(np.array(list(distinct.values()))) if distinct else []
+    known = dict(zip(distinct, found, strict=True))
+    return [known[x.tobytes()] for x in points]

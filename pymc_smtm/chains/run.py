@@ -1,34 +1,43 @@
 """The drivers' loop: chains that share their tuning, their draws so far, and their checkpoint."""
 
 import contextlib
+import math
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from pymc_smtm.chains.forecast import Forecast
 from pymc_smtm.chains.group import Chains
-from pymc_smtm.chains.progress import Show, progress_bar
+from pymc_smtm.chains.progress import showing
+from pymc_smtm.chains.record import Record
+from pymc_smtm.chains.starts import start
+from pymc_smtm.chains.stopping import Stopping
 from pymc_smtm.checkpoint.writer import Checkpoint
-from pymc_smtm.evaluation.evaluator import Evaluator
-from pymc_smtm.evaluation.workers import Workers
+from pymc_smtm.evaluation.evaluator import Evaluator, OutOfBudget
 from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_EVALS
 from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.results import output
 from pymc_smtm.results.conduct import Conduct, doubts, lacking_neck, longest_stays
+from pymc_smtm.results.convergence import Convergence
 from pymc_smtm.results.findings import Finding
-from pymc_smtm.results.output import Block
 from pymc_smtm.results.statistics import COLUMNS, NECK, TRANSITIONS
-from pymc_smtm.settings import Array, Plan, Settings, check_size
+from pymc_smtm.settings import Plan, Settings, check_size
+from pymc_smtm.targets.blobs import BlobForm
 from pymc_smtm.targets.protocol import Target
+from pymc_smtm.tuning.strategy import MAX_THIN
 
 #: Blocks of draws grow until one takes this many seconds: long enough to hide Python's cost,
 #: and short enough for the progress bar and Ctrl-C. The draws do not depend on it.
 BLOCK_SECONDS, BLOCK_GROWTH = 0.2, 16
 #: Log ratios at which a user's weight is compared with the one that wrote a checkpoint.
 WEIGHT_WITNESSES = (-2.5, 0.25, 1.5)
+#: Under a final budget, thinning leaves each chain this many draws, enough for R-hat to judge.
+LEAST_DRAWS = 100
 
 
 class Run:
@@ -37,7 +46,7 @@ class Run:
     def __init__(
         self, target: Target, settings: Settings, plan: Plan, saved: Checkpoint | None
     ) -> None:
-        self._target, self._plan, self._saved = target, plan, saved
+        self._target, self._settings, self._plan, self._saved = target, settings, plan, saved
         check_size(settings, plan, target.schema.layout.size + len(COLUMNS))
         self._began, entropy = time.perf_counter(), plan.entropy
         if entropy is None and saved and saved.stored:
@@ -47,130 +56,190 @@ class Run:
         seeds = np.random.SeedSequence(entropy).spawn(plan.chains)
         self._starts = target.starts([int(seed.spawn(1)[0].generate_state(1)[0]) for seed in seeds])
         weigher, rngs = Weigher(settings.weight), list(map(np.random.default_rng, seeds))
-        self.chains = Chains(settings, weigher, target.reach, rngs)
+        self._chains = chains = Chains(settings, weigher, target.reach, rngs)
+        chains.counting = True
+        chains.allowance = math.inf if plan.max_tune_evals is None else plan.max_tune_evals
         width = plan.chains * settings.tries
         self._evaluator = evaluator = Evaluator(
-            target.density, np.empty(0), settings.reject_on, plan.executor, width
+            target.density, np.empty(0), settings.reject_on, plan.executor, width, target.space
         )
-        self._expanders = None
-        if plan.executor is not None and target.costly_expand:
-            self._expanders = Workers(plan.executor, target.costly_expand)
         # Names or coordinates that xarray refuses must fail now, and not after the whole run.
-        target.schema.check(target.data)
-        self._blocks: list[Block] = saved.blocks if saved else []
+        evaluator.form = BlobForm(target.schema.check(target.data))
+        self.record = Record(target, plan, evaluator, saved.blocks if saved else [])
         if saved:
-            options = settings.given | {"chains": plan.chains, "tune": plan.tune}
-            options |= {"random_seed": entropy, "starts": self._starts}
-            if callable(settings.weight):
-                options["weight"] = [weigher(ratio) for ratio in WEIGHT_WITNESSES]
-            if saved.stored:
-                elapsed = self._total(TRANSITIONS) // plan.chains
-                self.chains.restore(saved.resume(options, target, evaluator), elapsed)
-            else:
-                saved.create(options, target.schema, self.chains.state())
-            evaluator.journal = saved
-        evaluator.count = self._total(ROW_EVALS) + self.chains.unreported
+            self._open(saved, entropy, weigher)
+        evaluator.count = self.record.total(ROW_EVALS) + chains.unreported
         evaluator.budget = plan.max_evals or np.inf
+        self._measure = lru_cache(maxsize=1)(self._measure_afresh)
+        self._stopping = Stopping(plan, self._measure)
+        self._forecast = Forecast(chains, evaluator, self._stopping)
 
-    def count(self, tuning: bool) -> int:
-        """Return how many draws of one kind each chain has."""
-        return sum(block.draws for block in self._blocks if block.tuning == tuning)
+    def _open(self, saved: Checkpoint, entropy: list[int], weigher: Weigher) -> None:
+        target, plan = self._target, self._plan
+        options = self._settings.given | {"chains": plan.chains, "tune": plan.tune}
+        # The seed stands for prior draws, whose last bits may change with SciPy.
+        options |= {"random_seed": entropy} | ({} if target.drawn else {"starts": self._starts})
+        if target.space:
+            options["bounds and angles"] = [[s.low, s.high, s.angle] for s in target.space.supports]
+        if callable(self._settings.weight):
+            options["weight"] = [weigher(ratio) for ratio in WEIGHT_WITNESSES]
+        if saved.stored:
+            elapsed = self.record.total(TRANSITIONS) // plan.chains
+            self._chains.restore(saved.resume(options, target, self._evaluator), elapsed)
+        else:
+            saved.create(options, target.schema, self._chains.state())
+        self._evaluator.journal = saved
 
     def advance(self) -> None:
-        """Tune and draw, and write the checkpoint however that ends."""
-        plan, chains = self._plan, self.chains
+        """Go as far as the budget and Ctrl-C allow, and write the checkpoint however that ends."""
+        plan = self._plan
         with contextlib.ExitStack() as stack:
             if self._saved:
                 stack.callback(self._saved.write)
-            if not chains.started:
-                # Before the bar: a pool that forks now must not inherit its thread's locks.
-                chains.start(self._evaluator, self._starts)
-            if (native := self._evaluator.native) and plan.chains > 1:
-                stack.enter_context(chains.blas.quietly())  # The chains use the cores.
-                cores = min(plan.cores or os.cpu_count() or 1, plan.chains)
-                if cores > 1 and native.thread_safe:
-                    chains.threads = stack.enter_context(ThreadPoolExecutor(cores))
-            show = stack.enter_context(progress_bar(plan))
-            self._tune(show)
-            self._draw(show)
+            try:
+                self._start(stack)
+                self._tune()
+                self._draw()
+            except OutOfBudget:
+                self._account_for_the_rest()
+                self._fall_short(f"max_evals={plan.max_evals} ended the run", "Raise max_evals.")
+            except KeyboardInterrupt:
+                if not self._drawn:
+                    raise
+                again = (
+                    "Repeat the call to finish." if self._saved else "A checkpoint would resume."
+                )
+                self._fall_short("The run was interrupted", again)
+            self._forecast.ended = True
+            if plan.progressbar and self._drawn:
+                self._forecast.drew(self._drawn)
+                self._measure(self._drawn)
 
-    def _tune(self, show: Show) -> None:
-        """Tune until that settles, or the tuning draws run out."""
-        chains, done = self.chains, self.count(tuning=True)
-        while not (chains.frozen or (chains.settled and done)) and done < self._plan.tune:
-            if not chains.search(self._evaluator):
-                self._keep(True, *chains.tune(self._evaluator))
-                show("Tuning", done := done + 1, self._plan.tune)
-            self._commit()
-        if not chains.frozen:
-            chains.freeze()
-            self._commit()
-
-    def _draw(self, show: Show) -> None:
-        """Make the draws that are still owed."""
-        evaluator, draws = self._evaluator, self._plan.draws
-        done, size, worst = self.count(tuning=False), 1, self.chains.outcome[0].most_evals
-        show("Sampling", min(done, draws), draws)
-        while done < draws:
-            evaluator.afford(worst)
-            size = int(min(size, draws - done, (evaluator.budget - evaluator.count) / worst))
-            began = time.perf_counter()
-            self._keep(False, *self.chains.draw(evaluator, size))
-            self._commit()
-            show("Sampling", done := done + size, draws)
-            room = BLOCK_SECONDS / max(time.perf_counter() - began, 1e-9)
-            size = max(1, int(size * min(room, BLOCK_GROWTH)))
-
-    def account_for_the_rest(self) -> None:
-        """Record the evaluations of a tuning draw that the budget cut short."""
-        if (missing := self._evaluator.count - self._total(ROW_EVALS)) > 0:
-            self._keep(True, *self.chains.standstill(missing))
-
-    def result(self) -> Any:
-        """Return the draws so far."""
-        keep_tuning = not (self._plan.discard_tuned_samples and self.count(tuning=False))
-        target, seconds = self._target, time.perf_counter() - self._began
-        return output.build(
-            target.schema, self._wanted(), *self.chains.outcome, keep_tuning, target.data, seconds
+    def _start(self, stack: contextlib.ExitStack) -> None:
+        """Put the chains on their starts, and open the display and the threads."""
+        plan, chains, evaluator = self._plan, self._chains, self._evaluator
+        batches = (
+            iter(()) if chains.started else start(chains, evaluator, self._target, self._starts)
         )
+        if plan.executor is not None:  # A pool that forks now must not inherit the display's locks.
+            next(batches, None)
+        if plan.progressbar:
+            stack.enter_context(showing(self._forecast.status, self._began))
+        for _ in batches:
+            pass
+        if (native := evaluator.native) and plan.chains > 1:
+            stack.enter_context(chains.blas.quietly())  # The chains use the cores.
+            cores = min(plan.cores or os.cpu_count() or 1, plan.chains)
+            if cores > 1 and native.thread_safe:
+                chains.threads = stack.enter_context(ThreadPoolExecutor(cores))
+
+    def _tune(self) -> None:
+        """Tune until that settles, or its draws or its evaluations run out."""
+        chains, evaluator, done = self._chains, self._evaluator, self.record.count(tuning=True)
+        if chains.frozen:
+            return
+        while done < self._plan.tune and not (
+            (chains.settled and done) or chains.exhausted(evaluator)
+        ):
+            if not chains.search(evaluator):
+                self.record.add(True, chains.tune(evaluator))
+                done += 1
+            self._write_off()
+            self._commit()
+        if chains.cut or (done and chains.unreported):
+            self._write_off()
+            self._account_for_the_rest()
+        chains.freeze(self._affordable_thin())
+        self._commit()
+
+    def _write_off(self) -> None:
+        """Count the calls of an earlier process that a lower ``max_tune_evals`` leaves unused."""
+        if self._saved and self._chains.cut:
+            self._chains.charge(unused := self._saved.write_off())
+            self._evaluator.count += unused
+            self._evaluator.recalled += unused
+
+    def _affordable_thin(self) -> int:
+        plan = self._plan
+        if plan.max_evals is None or self._saved:
+            return MAX_THIN
+        left = plan.max_evals - self._chains.spent(self._evaluator)
+        draws = plan.chains * min(plan.draws or LEAST_DRAWS, LEAST_DRAWS)
+        return max(1, left // (draws * (2 * self._settings.tries - 1)))
+
+    def _draw(self) -> None:
+        """Make the draws that are still owed."""
+        evaluator, forecast, (kernel, findings) = (
+            self._evaluator,
+            self._forecast,
+            self._chains.outcome,
+        )
+        done, size, worst = self.record.count(tuning=False), 1, kernel.most_evals
+        forecast.begin(done, self.record.total(ROW_EVALS, tuning=[False]))
+        for goal in self._stopping.counts(findings.time / kernel.thin):
+            while done < goal:
+                evaluator.afford(worst)
+                count = int(min(size, goal - done, (evaluator.budget - evaluator.count) / worst))
+                began = time.perf_counter()
+                self.record.add(False, self._chains.draw(evaluator, count))
+                self._commit()
+                room = BLOCK_SECONDS / max(time.perf_counter() - began, 1e-9)
+                size = max(1, int(count * min(room, BLOCK_GROWTH)))
+                forecast.drew(done := done + count)
+                if self._plan.progressbar and forecast.due:
+                    self._measure(done)
+
+    @property
+    def _drawn(self) -> int:
+        return int(min(self.record.count(tuning=False), self._stopping.end))
+
+    def _measure_afresh(self, draws: int) -> Convergence:
+        began = time.perf_counter()
+        measured = self.record.measure(draws, leaving_out=self._target.derived)
+        self._forecast.measured(draws, measured, time.perf_counter() - began)
+        return measured
+
+    def convergence(self) -> Convergence:
+        """Measure the result's draws, with their deterministics."""
+        if self._target.derived:
+            return self.record.measure(self._drawn, leaving_out=())
+        return self._measure(self._drawn)
+
+    def _fall_short(self, cause: str, remedy: str) -> None:
+        out_of = f" of {self._plan.draws}" if self._plan.draws else ""
+        when = f"after {self._drawn}{out_of} draws" if self._chains.frozen else "during tuning"
+        self._stopping.fall_short(f"{cause} {when}", remedy, self._drawn)
+
+    def _account_for_the_rest(self) -> None:
+        """Record the evaluations that a budget has left without a tuning draw."""
+        missing = self._evaluator.count - self.record.total(ROW_EVALS)
+        if missing > 0 and self._chains.started:
+            self.record.add(True, self._chains.standstill(missing))
+
+    def result(self, whole: bool = False) -> Any:
+        """Return the draws so far; if `whole`, with the groups that are computed from them."""
+        target, seconds, more = self._target, time.perf_counter() - self._began, None
+        run = self.record.first(self._drawn), *self._chains.outcome
+        if whole and target.more_groups and self._drawn:
+            more = target.more_groups(output.build(replace(target.schema, hidden=()), *run, False))
+        keep_tuning = not (self._plan.discard_tuned_samples and self._drawn)
+        shortfall = self._stopping.shortfall if self._plan.ess else None
+        return output.build(target.schema, *run, keep_tuning, target.data, seconds, more, shortfall)
 
     def doubts(self) -> list[Finding]:
         """Return what calls for a warning."""
-        count, findings = self._plan.chains, self.chains.outcome[1]
+        count, findings = self._plan.chains, self._chains.outcome[1]
         # That tuning was cut short is told apart; what it had found by then still holds.
-        findings = findings if self.chains.frozen else replace(findings, settled=True)
-        table = output.draws_of(self._wanted(), False, count, self._target.schema).table
+        findings = findings if self._chains.frozen else replace(findings, settled=True)
+        table = output.draws_of(
+            self.record.first(self._drawn), False, count, self._target.schema
+        ).table
         transitions = table[..., TRANSITIONS]
         stays = longest_stays(transitions, table[..., ROW_ACCEPTED])
         neck = lacking_neck(table[:, -1:, NECK].ravel(), self._target.density.layout.shapes)
-        return doubts(Conduct.of(findings, transitions.sum(axis=1), stays, neck, range(count)))
-
-    def _wanted(self) -> list[Block]:
-        """Return the blocks, less any draws that a checkpoint holds beyond those asked for."""
-        blocks, room = [], self._plan.draws
-        for block in self._blocks:
-            if not block.tuning:
-                block = block[:room]
-                room -= block.draws
-            blocks.append(block)
-        return blocks
-
-    def _total(self, column: int) -> int:
-        return int(sum(block.table[..., column].sum() for block in self._blocks))
-
-    def _keep(self, tuning: bool, x: Array, table: Array) -> None:
-        values = self._expand(x.reshape(-1, x.shape[2])).reshape(*x.shape[:2], -1)
-        # A checkpoint recognises its model by the density at the points.
-        points = x.copy() if self._saved and not np.array_equal(x, values) else None
-        self._blocks.append(Block(tuning, values, table, points))
-
-    def _expand(self, x: Array) -> Array:
-        if self._expanders is None:
-            return self._target.expand(x)
-        distinct, places = np.unique(x, axis=0, return_inverse=True)
-        outcomes = self._expanders.map(distinct, np.empty(0))
-        return np.array(list(map(self._evaluator.unwrap, outcomes, distinct)))[places.ravel()]
+        found = doubts(Conduct.of(findings, transitions.sum(axis=1), stays, neck, range(count)))
+        return [shortfall, *found] if (shortfall := self._stopping.shortfall) else found
 
     def _commit(self) -> None:
         if self._saved:
-            self._saved.commit(self.chains.state())
+            self._saved.commit(self._chains.state())

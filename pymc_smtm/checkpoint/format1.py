@@ -94,7 +94,12 @@ def _state(old: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
         "unreported": old["chains.owed"],
     }
     kept = {name: old[name] for name in ("frozen", "started", "tuning_draws", "draws")}
-    return kept | {"kernel": kernel, "findings": findings, "chains": chains, "snapshot": None}
+    return kept | {
+        "kernel": kernel,
+        "findings": findings,
+        "chains": chains | {"blobs": {}},
+        "snapshot": None,
+    }
 
 
 def _spheres(old: dict[str, Any]) -> dict[str, Any]:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from pymc_smtm.settings import Array
+from pymc_smtm.targets.blobs import Evaluation, blobs_of, gather, pick
 
-#: The hash of a point, and the log density that a call gave there.
+#: The hash of a point, and the log density that a call gave there, with any blobs.
 Entry = tuple[int, float]
 
 
@@ -35,18 +36,26 @@ class Journal:
     @classmethod
     def from_records(cls, records: list[dict[str, Any]]) -> "Journal":
         """Return the journal that a file holds."""
-        entries = [
-            entry
-            for record in records
-            for entry in zip(record["keys"].tolist(), record["values"].tolist(), strict=True)
-        ]
+        entries: list[Entry] = []
+        for record in records:
+            values, blobs = record["values"].tolist(), record.get("blobs")
+            # Blobs have a row for each finite value.
+            for row, i in enumerate(np.flatnonzero(np.isfinite(values)) if blobs else ()):
+                values[i] = Evaluation(values[i], pick(blobs, row))
+            entries += zip(record["keys"].tolist(), values, strict=True)
         return cls(entries, records[-1]["witness"] if records else None)
 
     def to_record(self, entries: list[Entry]) -> dict[str, Any]:
         """Return a record of some of the entries."""
         keys, values = zip(*entries, strict=True)
         arrays = {"keys": np.array(keys, np.uint64), "values": np.array(values)}
-        return arrays | {"blobs": {}, "witness": self.witness}
+        blobs = gather([blobs_of(value) for value in values if math.isfinite(value)])
+        return arrays | {"blobs": blobs, "witness": self.witness}
+
+    @property
+    def unclaimed(self) -> int:
+        """How many calls of an earlier process have not been asked for again."""
+        return sum(map(len, self._unclaimed.values()))
 
     def recall(self, x: Array) -> float | None:
         """Return the next value at `x` that an earlier process found, if there is one."""
@@ -59,7 +68,7 @@ class Journal:
         """Remember a call."""
         self.entries.append((_key(x), value))
         if math.isfinite(value):
-            self.witness = [x.copy(), value]
+            self.witness = [x.copy(), float(value)]
 
     def successor(self) -> "Journal":
         """Return the journal of the next state.

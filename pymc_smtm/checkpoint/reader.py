@@ -47,7 +47,7 @@ class Stored:
         """The variables of a draw."""
         header = self.header
         layout = Layout({name: np.empty(shape, kind) for name, shape, kind in header["variables"]})
-        return Schema(layout, header["dims"], header["coords"])
+        return Schema(layout, header["dims"], header["coords"], header.get("hidden", ()))
 
 
 def read(path: Path) -> Stored:
@@ -73,7 +73,7 @@ def _blocks(records: list[dict[str, Any]], state: dict[str, Any]) -> list[Block]
         stats = record["statistics"]  # One that is newer than the file is 0.
         blank = np.zeros_like(stats["lp"])
         table = np.stack([stats.get(name, blank) for name in statistics.COLUMNS], axis=-1)
-        block = Block(tuning, record["values"], table, record["points"])
+        block = Block(tuning, record["values"], table, record["points"], record.get("blobs", {}))
         block = block[count[tuning] - first : max(state[COUNTS[tuning]] - first, 0)]
         if block.draws:
             blocks.append(block)

@@ -7,9 +7,11 @@ import numpy as np
 
 from pymc_smtm.checkpoint import store
 from pymc_smtm.checkpoint.reader import Stored
+from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel.transition import ROW_LP
 from pymc_smtm.settings import Array
-from pymc_smtm.targets.protocol import LogDensity, Target
+from pymc_smtm.targets.blobs import blobs_of
+from pymc_smtm.targets.protocol import Target
 from pymc_smtm.targets.schema import Schema
 from pymc_smtm.tuning.findings import Found
 
@@ -26,7 +28,7 @@ TAIL = 16
 
 
 def difference(
-    stored: Stored, options: dict[str, Any], target: Target, logp: LogDensity
+    stored: Stored, options: dict[str, Any], target: Target, logp: Evaluator
 ) -> str | None:
     """Say how the run that wrote `stored` differs from this one, if it does."""
     then = _variables(stored.schema) | stored.header["options"]
@@ -35,6 +37,8 @@ def difference(
         old, new = (given.get(name, "the default") for given in (then, now))
         if np.asarray(old).tolist() != np.asarray(new).tolist():
             return f"other settings or another model: {name} was {old}, and is {new}"
+    if stored.state.started:
+        logp.form.shapes = {name: blob.shape[1:] for name, blob in stored.state.blobs.items()}
     if stored.state.findings.found & Found.RANDOM:
         return None  # A random density cannot be recognised by its values.
 
@@ -45,15 +49,28 @@ def difference(
         k = int(changed.argmax())
         return (
             f"another model or other data: a log density of {lps[k]} is now {found[k]}, "
-            f"at {target.density.layout.describe(x[k])}"
+            f"at {logp.describe(x[k])}"
         )
     if stored.blocks and not _same_variables(stored, target.expand):
         return "another model or other data: a deterministic has another value now"
+    if name := stored.state.blobs and _changed_blob(stored, logp):
+        return f"another model or other data: the blob {name!r} has another value now"
+    return None
+
+
+def _changed_blob(stored: Stored, logp: Evaluator) -> str | None:
+    """Name a blob that differs at the first chain's point, unless it is random, as a timing is."""
+    now, again = map(blobs_of, logp.values(stored.state.x[[0, 0]]))
+    for name, blob in now.items():
+        same = np.allclose(blob, stored.state.blobs[name][0], rtol=SAME_VARIABLES, equal_nan=True)
+        if not same and np.array_equal(blob, again.get(name, ()), equal_nan=True):
+            return name
     return None
 
 
 def _variables(schema: Schema) -> dict[str, Any]:
-    return {"variables": [f"{name}{list(shape)}" for name, _, shape, _ in schema.layout.parts]}
+    variables = [f"{name}{list(shape)}" for name, _, shape, _ in schema.layout.parts]
+    return {"variables": variables, "what var_names leaves out": list(schema.hidden)}
 
 
 def _same_variables(stored: Stored, expand: Callable[[Array], Array]) -> bool:

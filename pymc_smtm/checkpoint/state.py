@@ -16,6 +16,7 @@ from pymc_smtm.kernel.transition import Move
 from pymc_smtm.kernel.warp import Warp
 from pymc_smtm.kernel.weights import GLOBAL
 from pymc_smtm.settings import Array
+from pymc_smtm.targets.blobs import Blobs
 from pymc_smtm.tuning.findings import Findings, Relation
 from pymc_smtm.tuning.necks import Neck
 from pymc_smtm.tuning.snapshot import TAG
@@ -28,7 +29,7 @@ _FENCE = ("top", "level")
 _FINDINGS = ("found", "settled", "time", "target_accept", "direction")
 _NECK = ("index", "code", "way", "limits")
 _RELATION = ("follower", "driver", "follower_code", "driver_code")
-_CHAINS = ("x", "lp", "z", "jacobian", "rngs", "unreported")
+_CHAINS = ("x", "lp", "z", "jacobian", "rngs", "unreported", "blobs")
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ class State:
         The recorded draws, and those in each part of each neck. It is empty until there are any.
     snapshot : dict or None
         Until tuning ends, the tuner's private state, if this release can read it.
+    blobs : dict
+        Those at the points.
     """
 
     kernel: Kernel
@@ -68,6 +71,7 @@ class State:
     unreported: Array
     visits: Array
     snapshot: dict[str, Any] | None
+    blobs: Blobs
 
     @property
     def exact(self) -> bool:
@@ -82,7 +86,7 @@ class State:
             "visits": self.visits,
             "frozen": self.frozen,
             "started": self.started,
-            "chains": _pick(self, _CHAINS) | {"blobs": {}},
+            "chains": _pick(self, _CHAINS),
             "snapshot": self.snapshot,
         }
 

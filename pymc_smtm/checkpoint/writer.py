@@ -25,11 +25,12 @@ from pymc_smtm.checkpoint.journal import Journal
 from pymc_smtm.checkpoint.lock import Lock
 from pymc_smtm.checkpoint.state import State
 from pymc_smtm.errors import CheckpointError
+from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.evaluation.workers import Outcome
 from pymc_smtm.results import statistics
 from pymc_smtm.results.output import Block
 from pymc_smtm.settings import Array
-from pymc_smtm.targets.protocol import LogDensity, Target
+from pymc_smtm.targets.protocol import Target
 from pymc_smtm.targets.schema import Schema
 
 #: Seconds between writes, or this many times the length of the last write if that is longer.
@@ -93,16 +94,17 @@ class Checkpoint:
             ],
             "dims": dict(schema.dims),
             "coords": {name: _storable(labels) for name, labels in schema.coords.items()},
+            "hidden": list(schema.hidden),
         }
         self._open(state, Journal())
         store.create(self._path, [("header", header), *self._step(self._mark, 0)], self._token)
 
-    def resume(self, options: dict[str, Any], target: Target, logp: LogDensity) -> State:
+    def resume(self, options: dict[str, Any], target: Target, evaluator: Evaluator) -> State:
         """Return the stored state, if it comes from this model and these options."""
         assert self.stored
         state, journal = self.stored.state, Journal.from_records(self.stored.journal)
         cause = f"a newer release, which added {self.stored.needs}" if self.stored.needs else None
-        if cause := cause or recognition.difference(self.stored, options, target, logp):
+        if cause := cause or recognition.difference(self.stored, options, target, evaluator):
             raise CheckpointError(
                 f"{self._path} was written with {cause}. It was left untouched: repeat the "
                 "original call to resume it, or choose another path."
@@ -130,6 +132,12 @@ class Checkpoint:
         """Note that a step is whole, with all of `blocks`."""
         self._mark = _Mark(state, len(self.blocks), self._mark.journal.successor())
         self._write_if_due()
+
+    def write_off(self) -> int:
+        """Return how many stored calls were not replayed, and keep none for the next step."""
+        mark = self._mark
+        self._mark = replace(mark, journal=Journal())
+        return mark.journal.unclaimed
 
     def recall(self, x: Array) -> float | None:
         """Return the value at `x`, if an earlier process found it."""
@@ -202,6 +210,7 @@ def _draws_record(block: Block, first: int) -> dict[str, Any]:
         "first": first,
         "values": block.values,
         "points": block.points,
+        "blobs": block.blobs,
         "statistics": dict(zip(statistics.COLUMNS, columns, strict=True)),
     }
 

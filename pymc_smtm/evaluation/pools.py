@@ -1,6 +1,6 @@
 """Mapping over a ``multiprocessing.Pool``, which waits for ever for a worker that has died."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
@@ -17,15 +17,15 @@ class WatchedPool:
     @staticmethod
     def suits(executor: Any) -> bool:
         """Tell whether `executor` is such a pool, or a look-alike such as ``multiprocess``'s."""
-        return hasattr(executor, "map_async") and isinstance(getattr(executor, "_pool", None), list)
+        return hasattr(executor, "apply_async") and isinstance(getattr(executor, "_pool", 0), list)
 
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Any:
-        """Apply `function` to each of `items`."""
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        """Apply `function` to each of `items`, and yield the results as they come."""
         self._processes.update(self._pool._pool)
-        pending = self._pool.map_async(function, items)
-        while pending.wait(PATROL) or not pending.ready():
-            self._check()
-        return pending.get()
+        for pending in [self._pool.apply_async(function, (item,)) for item in items]:
+            while pending.wait(PATROL) or not pending.ready():
+                self._check()
+            yield pending.get()
 
     def _check(self) -> None:
         # The pool replaces a dead process at once, so we hold on to those that we have seen.

@@ -5,6 +5,7 @@ import pickle
 import threading
 import traceback
 from collections import OrderedDict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -125,16 +126,20 @@ class Workers:
         if self._dask:
             self._parcel.path()  # Dask would bury the cause of a pickling error.
 
-    def map(self, x: Array, context: Array) -> list[Any]:
-        """Return the value at each row of `x`, or the exception that it raised."""
-        results = self._map(x, context, self._enclose)
+    def map(self, x: Array, context: Array, returned: Callable[[], Any] = int) -> list[Any]:
+        """Return the value at each row of `x`, or the exception that it raised.
+
+        `returned` is called as each comes back, if the executor lets that be seen.
+        """
+        results = self._map(x, context, self._enclose, returned)
         self._enclose = False
         for last_resort in (not self._dask, True):
             if not (missed := [i for i, result in enumerate(results) if result is None]):
                 break
             if not last_resort:
                 self._broadcast()
-            for i, result in zip(missed, self._map(x[missed], context, last_resort), strict=True):
+            again = self._map(x[missed], context, last_resort, returned)
+            for i, result in zip(missed, again, strict=True):
                 results[i] = result
             self._enclose = not self._dask
         return [r.rebuild() if isinstance(r, _Failure) else r for r in results]
@@ -145,8 +150,17 @@ class Workers:
         if lacking := [address for address, holds in holding.items() if not holds]:
             client.run(_hold, token, self._parcel.data(), workers=lacking, on_error="ignore")
 
-    def _map(self, x: Array, context: Array, enclose: bool) -> list[Any]:
-        task, rows = _Task(self._parcel, context, enclose), list(x)
+    def _map(
+        self, x: Array, context: Array, enclose: bool, returned: Callable[[], Any]
+    ) -> list[Any]:
+        task, rows, results = _Task(self._parcel, context, enclose), list(x), []
         if self._dask:
-            return list(self._executor.gather(self._executor.map(task, rows, pure=False)))
-        return list(self._executor.map(task, rows))
+            futures = self._executor.map(task, rows, pure=False)
+            for future in futures:
+                future.exception()  # It waits, and fetches no result.
+                returned()
+            return list(self._executor.gather(futures))
+        for result in self._executor.map(task, rows):
+            results.append(result)
+            returned()
+        return results

@@ -16,6 +16,7 @@ import numpy as np
 from pymc_smtm.kernel.jit import compiled, vectorised
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.warp import NO_WARP, Tables, Warp, bend
+from pymc_smtm.kernel.window import Window
 from pymc_smtm.settings import Array
 
 LOG_2 = math.log(2.0)
@@ -29,7 +30,9 @@ class Chart(NamedTuple):
     sphere: bool
     tail: float
     loc: Array
+    centre: Array
     reach: Array
+    shear: Array
     diag: Array
     left: Array
     right: Array
@@ -42,7 +45,7 @@ class Geometry:
     """A sphere, or flat space.
 
     `reach` is half the period of each coordinate along which the density repeats, and infinite
-    elsewhere. Chains stay within `reach` of `centre`, which makes such a density proper.
+    elsewhere. Chains stay within its `window`.
 
     Under a `warp`, `loc` and `scale` describe its input, and `outline` is the best sphere without.
     """
@@ -60,10 +63,11 @@ class Geometry:
         """The best sphere with no warp."""
         return self.outline or self
 
-    @property
-    def centre(self) -> Array:
-        """The middle of the window of each angle."""
-        return self.warp.centre if self.warp else self.loc
+    @cached_property
+    def window(self) -> Window:
+        """The period of each angle that chains keep to."""
+        centre = self.warp.centre if self.warp else self.loc
+        return Window.around(centre, self.affine.scale, self.reach)
 
     @cached_property
     def chart(self) -> Chart:
@@ -72,7 +76,8 @@ class Geometry:
         if scale.links:  # They are a linear warp, and a sphere under a warp has none.
             loc, warp = np.zeros_like(loc), scale.links.around(loc)
         arrays = {name: getattr(scale, name) for name in ("diag", "left", "right", "matrix")}
-        arrays |= {"loc": loc, "reach": self.reach}
+        arrays |= {name: getattr(self.window, name) for name in ("centre", "reach", "shear")}
+        arrays |= {"loc": loc}
         arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
         return Chart(self.sphere, float(self.tail), warp=warp.tables if warp else NO_WARP, **arrays)
 
@@ -97,7 +102,7 @@ class Geometry:
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return the images of uniform points on the sphere, or of standard normals if flat.
 
-        Angles are not wrapped, so some may be out of reach.
+        Angles are not wrapped, so some may be outside the window.
         """
         w = rng.standard_normal((count, len(self.loc)))
         if self.sphere:
@@ -120,15 +125,6 @@ class Geometry:
         constant += math.lgamma(half) - math.lgamma(2 * half)
         log_square = np.log(np.maximum(square, MAX_RADIUS**-1))
         return log_radial_density(len(self.loc), self.tail, log_square) - constant - bent
-
-
-def wrap(x: Array, centre: Array, reach: Array) -> Array:
-    """Shift the periodic coordinates of `x` by whole periods to within `reach` of `centre`."""
-    outside = np.abs(x - centre) > reach
-    if not outside.any():
-        return x
-    period = np.where(outside, 2 * reach, 1.0)
-    return np.where(outside, x - period * np.round((x - centre) / period), x)
 
 
 def log_span(tail: Array | float) -> Array:
@@ -196,7 +192,7 @@ def _multiply(chart: Chart, w: Array, out: Array) -> None:
 def project(chart: Chart, z: Array, x: Array) -> float:
     """Write the parameters under `z` into `x`, and return the log Jacobian.
 
-    That is -inf where `x` has overflowed or is out of reach: the density is not to be asked.
+    That is -inf where `x` has overflowed or is outside the window: the density is not to be asked.
     """
     dim, factor, jacobian = len(x), 1.0, 0.0
     if chart.sphere:
@@ -209,16 +205,18 @@ def project(chart: Chart, z: Array, x: Array) -> float:
         if tail != 1.0:
             factor *= math.exp(0.5 * (stretch - tail * LOG_2 + math.log(tail / (1.0 - 0.5**tail))))
     _multiply(chart, z, x)
+    for i in range(dim):
+        x[i] = chart.loc[i] + x[i] * factor * chart.diag[i]
+    if len(chart.warp.nodes):
+        jacobian += bend(chart.warp, x)
     inside = True
     for i in range(dim):
-        offset = x[i] * factor * chart.diag[i]
-        x[i] = chart.loc[i] + offset
-        inside &= abs(offset) < chart.reach[i]
-    if len(chart.warp.nodes):
-        jacobian, inside = jacobian + bend(chart.warp, x), True
-        for place in range(dim):
-            i = chart.warp.nodes[place, 0]
-            inside &= abs(x[i] - chart.warp.units[place, 0]) < chart.reach[i]
+        inside &= abs(x[i] - chart.centre[i]) < chart.reach[i]
+    for k in range(len(chart.shear)):
+        offset = 0.0
+        for i in range(dim):
+            offset += chart.shear[k, i] * (x[i] - chart.centre[i])
+        inside &= abs(offset) < 1.0
     return jacobian if inside and math.isfinite(jacobian) else -math.inf
 
 

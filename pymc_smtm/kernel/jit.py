@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 from pymc_smtm.kernel.sources import digest
 
-_SOURCES = digest("kernel")
+_SOURCES = digest("kernel", "targets")
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -19,7 +19,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     ``fastmath`` is off, because it would make the tests for NaN false.
     """
     # Numba's cache watches only a function's own file, yet holds the code of its callees too.
-    # It is found by this name, so an edit to any file of the kernel leaves it behind.
+    # It is found by this name, so an edit to any file with such callees leaves it behind.
     function.__qualname__ += f"_{_SOURCES}"
     options = {"nogil": True, "error_model": "numpy", "_nrt": False} | options
     try:

@@ -34,8 +34,11 @@ GAIN_DECAY = 0.6
 #: The step size that is kept is an average this much slower than the one that is being steered.
 SMOOTHING = 0.2
 
+#: The kernel only writes two of these: ``taken``, the slot of the last accepted candidate, and
+#: ``spare``, which counts the evaluations that a serial loop would have skipped.
 REGISTERS = np.dtype(
     [(name, "i8") for name in ("cursor", "slot", "placed", "chosen", "row", "made", "answered")]
+    + [(name, "i8") for name in ("taken", "spare")]
     + [(name, "f8") for name in ("step", "total", "limit", "asked", "answer")]
     + [(name, "f8") for name in ("log_step", "log_step_mean", "clock")]
 )
@@ -154,6 +157,7 @@ def _finish(move: Move, work: Work, tape: Tape, accepted: bool) -> None:
             moved |= x[0, i] != x[state.chosen, i]
             x[0, i] = x[state.chosen, i]
         slots[0, LP], slots[0, JACOBIAN] = slots[state.chosen, LP], slots[state.chosen, JACOBIAN]
+        state.taken = state.chosen
     stats[ROW_ACCEPTED] += moved
     if move.target > 0.0:
         state.clock += 1.0
@@ -237,6 +241,8 @@ def advance(chart: Chart, move: Move, work: Work, tape: Tape, eager: bool) -> in
             state.limit += _ratio(slots, state.chosen, 0) + weight
         state.slot += 1
         if not state.total < state.limit:
+            for unneeded in range(state.slot, state.placed):
+                state.spare += slots[unneeded, JACOBIAN] > -math.inf
             _finish(move, work, tape, False)
         elif state.slot == 2 * tries:
             _finish(move, work, tape, True)

@@ -1,19 +1,18 @@
 """A whole model, compiled for the driver."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pymc.initial_point import make_initial_point_fn, make_initial_point_fns_per_chain
-from pymc.util import get_default_varnames
 
 from pymc_smtm.model.density import ModelDensity, choose_variables
-from pymc_smtm.model.function import FlatFunction
-from pymc_smtm.model.graph import has_black_box, joined, on_vectors, shared_inputs
+from pymc_smtm.model.graph import shared_inputs
+from pymc_smtm.model.recording import Recorder, check_idata_kwargs, log_densities, shown_names
 from pymc_smtm.settings import Array
-from pymc_smtm.targets.layout import Layout
 from pymc_smtm.targets.protocol import Target
 from pymc_smtm.targets.schema import Schema
 
@@ -52,36 +51,35 @@ class CompiledModel:
         point = self._initial(0)
         self._density = density = ModelDensity(model, choose_variables(model, None), point)
         self.labels = density.layout.labels
-        outputs = get_default_varnames(model.unobserved_value_vars, include_transformed=False)
-        shapes = [output.type.shape for output in outputs]
-        if any(None in shape for shape in shapes):
-            measure = model.compile_fn(
-                [getattr(output, "values", output).shape for output in outputs],
-                inputs=model.value_vars, on_unused_input="ignore", mode="FAST_COMPILE",
-            )  # fmt: skip
-            shapes = measure(point)
-        self._layout = Layout(
-            {
-                out.name: np.empty(tuple(shape), out.dtype)
-                for out, shape in zip(outputs, shapes, strict=True)
-            }
+        self._recorders: dict[frozenset[str], Recorder] = {}
+        self._recorder(shown_names(model))
+        self._shared = shared_inputs(
+            [*model.unobserved_value_vars, *model.basic_RVs, *model.potentials]
         )
-        inputs, [flat] = on_vectors(model, [joined(outputs)], density.layout, density.others)
-        self._expand = FlatFunction(model, inputs, flat, self._layout.size)
-        self._costly = has_black_box(flat)
-        self._shared = shared_inputs([*outputs, *model.basic_RVs, *model.potentials])
         self._sizes = self._current_sizes()
+
+    def _recorder(self, shown: list[str]) -> Recorder:
+        """Return one for the variables that are `shown`, and the free ones that the checks need."""
+        names = frozenset(shown).union(variable.name for variable in self._model.free_RVs)
+        if names not in self._recorders:
+            self._recorders[names] = Recorder(
+                self._model, self._density, [*names], self._initial(0)
+            )
+        return self._recorders[names]
 
     def _current_sizes(self) -> list[Any]:
         """Return the shapes of the data, and the integers among them that may be lengths."""
         values = [variable.get_value(borrow=True) for variable in self._shared]
         return [v.item() if v.ndim == 0 and v.dtype.kind in "iu" else v.shape for v in values]
 
-    def _target(self, initvals: Any) -> Target:
+    def _target(self, initvals: Any, var_names: Any, idata_kwargs: Any) -> Target:
         """Return the model with its data as it is now."""
         if self._sizes != self._current_sizes():
             self._compile()
         model, density = self._model, self._density
+        options = check_idata_kwargs(model, idata_kwargs)
+        shown = shown_names(model, var_names, options.get("include_transformed", False))
+        recorder, free = self._recorder(shown), [variable.name for variable in model.free_RVs]
 
         def starts(seeds: list[int]) -> Array:
             functions = [self._initial] * len(seeds)
@@ -96,12 +94,22 @@ class CompiledModel:
             )
 
         def expand(x: Array) -> Array:
-            return self._expand.rows(x, np.empty(0))
+            return recorder.function.rows(x, np.empty(0))
 
         coords, dims = coords_and_dims_for_inferencedata(model)
         data = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
-        schema, costly = Schema(self._layout, dims, coords), self._expand if self._costly else None
-        return Target(density, density.reach, starts, expand, schema, data, costly)
+        coords, dims = (
+            coords | dict(options.get("coords") or {}),
+            dims | dict(options.get("dims") or {}),
+        )
+        schema = Schema(recorder.layout, dims, coords, [name for name in free if name not in shown])
+        pointwise = options["log_likelihood"] or options["log_prior"]
+        return Target(
+            density, density.reach, starts, expand, schema, data,
+            costly_expand=recorder.function if recorder.costly else None,
+            derived=set(shown) - set(free),
+            more_groups=partial(log_densities, model, options) if pointwise else None,
+        )  # fmt: skip
 
 
 def _check_initvals(initvals: Any, chains: int) -> None:

@@ -87,7 +87,7 @@ class Stepper:
             chains.start(evaluator, (chain.x.copy() if unmoved else x)[None])
         if freezing:
             chains.freeze()
-        points, table = chains.draw(evaluator, 1) if chains.frozen else chains.tune(evaluator)
+        points, table, _ = chains.draw(evaluator, 1) if chains.frozen else chains.tune(evaluator)
         x = points[0, 0]
         if self._single:  # The chain keeps all its digits; PyMC hands back the rounded point.
             x = self.density.layout.flatten(self.density.layout.split(x))

@@ -52,6 +52,12 @@ _UNSETTLED = Finding(
     "Tuning ended before it had settled{where}, so the draws may be wrong.",
     f"Raise tune and use adapt='auto'. If that does not help, {_RESHAPE}.",
 )
+_CUT = Finding(
+    "tuning",
+    True,
+    "Tuning ran out of evaluations before it had settled, so the draws may be wrong.",
+    "Raise max_tune_evals, which without a checkpoint is half of max_evals by default.",
+)
 MODES = Finding(
     "modes",
     True,
@@ -93,6 +99,12 @@ _FOUND = {
         "The posterior is far narrower in some places than in others, as in a funnel. Chains reach "
         "such places rarely, and the draws may miss them.",
         f"Raise draws, or {_RESHAPE}.",
+    ),
+    Found.CUT: Finding(
+        "tuning",
+        False,
+        "Tuning ran out of evaluations, though it had seen enough of the bulk.",
+        "With a higher max_tune_evals, the draws might cost less.",
     ),
     Found.MODES: MODES,
     Found.MOVED: Finding(
@@ -219,7 +231,10 @@ def check_conduct(run: Conduct) -> Iterator[Finding]:
         yield filled(_STUCK, stuck)
     elif (long := run.longest_stay > limit).any():
         yield filled(_LONG_STAY, long)
-    if (unsettled := ~run.settled & (run.found & (Found.UNTUNED | Found.STUCK) == 0)).any():
+    if found & Found.CUT and not run.settled.all():
+        yield _CUT
+        found &= ~(Found.CUT | Found.UNTUNED | Found.UNFITTED)
+    elif (unsettled := ~run.settled & (run.found & (Found.UNTUNED | Found.STUCK) == 0)).any():
         yield filled(_UNSETTLED, unsettled)
     if run.neck:
         yield filled(_NECK, run.settled)

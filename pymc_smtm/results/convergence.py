@@ -35,6 +35,13 @@ class Convergence:
 
         return cls(*_worst(posterior, arviz.ess, min, 1), *_worst(posterior, arviz.rhat, max, 2))
 
+    def __str__(self) -> str:
+        if math.isnan(self.ess):
+            return "There are too few draws to tell whether they can be trusted."
+        rhat = "" if math.isnan(self.rhat) else f", and the largest R-hat {self.rhat:.3f}"
+        doubt = ", so do not rely on the draws yet" if any(self.check()) else ""
+        return f"The smallest effective sample size is {self.ess:,.0f}{rhat}{doubt}."
+
     def check(self) -> Iterator[Finding]:
         """Yield a finding for each that is past its limit."""
         if self.rhat > MAX_RHAT:

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from typing import Any
 
@@ -13,13 +13,17 @@ from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.warp import Warp
 from pymc_smtm.results import statistics
+from pymc_smtm.results.findings import Finding
 from pymc_smtm.settings import Array
+from pymc_smtm.targets.blobs import Blobs, gather, pick
 from pymc_smtm.targets.schema import OLD_ARVIZ, Schema
 from pymc_smtm.tuning.findings import Findings
 
 #: The group that holds a run's fitted sphere, its attribute for `Findings.direction`, and its
 #: variable for the codes in `Findings.relations`.
 SPHERE, UNBOUNDED, RELATIONS = "smtm_sphere", "unbounded_direction", "relations"
+#: Its attribute that says why a run ended short of ``ess``: a line of message, and one of remedy.
+SHORTFALL = "shortfall"
 #: Its variables for the core of a `Scale`, with their first axes.
 _CORE = {"left": "rank", "right": "rank", "matrix": "row"}
 #: Its variables for the targets, sources and slopes of `Scale.links`.
@@ -30,7 +34,7 @@ _VERSION = version("pymc-smtm")
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive draws of all chains: their variables, and their table of statistics.
+    """Consecutive draws of all chains: their variables, their table of statistics, their blobs.
 
     A checkpoint also keeps the unconstrained `points`, unless the values are those.
     """
@@ -39,6 +43,7 @@ class Block:
     values: Array
     table: Array
     points: Array | None = None
+    blobs: Blobs = field(default_factory=dict)
 
     @property
     def draws(self) -> int:
@@ -47,7 +52,8 @@ class Block:
 
     def __getitem__(self, draws: slice) -> "Block":
         points = None if self.points is None else self.points[:, draws]
-        return Block(self.tuning, self.values[:, draws], self.table[:, draws], points)
+        blobs = pick(self.blobs, slice(None), draws)
+        return Block(self.tuning, self.values[:, draws], self.table[:, draws], points, blobs)
 
     @classmethod
     def join(cls, blocks: Sequence["Block"]) -> "Block":
@@ -58,6 +64,7 @@ class Block:
             np.concatenate([block.values for block in blocks], axis=1),
             np.concatenate([block.table for block in blocks], axis=1),
             np.concatenate(points, axis=1) if len(points) == len(blocks) else None,
+            gather([block.blobs for block in blocks], lambda parts: np.concatenate(parts, axis=1)),
         )
 
 
@@ -66,7 +73,8 @@ def draws_of(blocks: Sequence[Block], tuning: bool, chains: int, schema: Schema)
     values, table = (
         np.empty((chains, 0, n)) for n in (schema.layout.size, len(statistics.COLUMNS))
     )
-    return Block.join([Block(tuning, values, table), *(b for b in blocks if b.tuning == tuning)])
+    none = Block(tuning, values, table, None, blocks[0][:0].blobs if blocks else {})
+    return Block.join([none, *(block for block in blocks if block.tuning == tuning)])
 
 
 def build(
@@ -77,26 +85,33 @@ def build(
     keep_tuning: bool,
     data: Mapping[str, Mapping[str, Any]] | None = None,
     seconds: float | None = None,
+    more: Mapping[str, xr.Dataset] | None = None,
+    shortfall: Finding | None = None,
 ) -> Any:
     """Return a ``DataTree`` under ArviZ 1, and ``InferenceData`` before it.
 
-    `data` holds groups of arrays that have no chains.
+    `data` holds groups of arrays that have no chains, and `more` holds finished groups.
     """
     chains, groups = len(kernel.homes), {}
     for tuning, prefix in [(False, ""), (True, "warmup_")][: 1 + keep_tuning]:
         block = draws_of(blocks, tuning, chains, schema)
         if block.draws or not tuning:
             stats, lead = statistics.of_table(block.table, sphere=True), ("chain", "draw")
-            groups[f"{prefix}posterior"] = schema.dataset(schema.layout.split(block.values), lead)
+            variables = schema.layout.split(block.values)
+            shown = {name: array for name, array in variables.items() if name not in schema.hidden}
+            groups[f"{prefix}posterior"] = schema.dataset(shown | block.blobs, lead)
             groups[f"{prefix}sample_stats"] = Schema(schema.layout).dataset(stats, lead)
     for group, arrays in (data or {}).items():
         if OLD_ARVIZ and group == "observed_data":  # There, a lone observation gets an axis.
             arrays = {name: np.atleast_1d(array) for name, array in arrays.items()}
         if arrays:
             groups[group] = schema.dataset(arrays)
-    groups[SPHERE] = _sphere(kernel, findings)
-    if findings.direction:
-        groups[SPHERE].attrs[UNBOUNDED] = findings.direction
+    groups |= {**(more or {}), SPHERE: _sphere(kernel, findings)}
+    texts = {
+        UNBOUNDED: findings.direction,
+        SHORTFALL: shortfall and f"{shortfall.message}\n{shortfall.remedy}",
+    }
+    groups[SPHERE].attrs.update({name: text for name, text in texts.items() if text})
     attrs = {
         "created_at": datetime.datetime.now(datetime.UTC).isoformat(),
         "inference_library": "pymc_smtm",
@@ -127,7 +142,7 @@ def _sphere(kernel: Kernel, findings: Findings) -> xr.Dataset:
             variables[name] = ((axis, "value"), part)
     if links := sphere.scale.links:
         variables["link_order"] = ("value", links.order)
-        variables |= {name: ("link", links.terms[field].copy()) for name, field in _LINKS.items()}
+        variables |= {name: ("link", links.terms[key].copy()) for name, key in _LINKS.items()}
     if pairs := [(pair.follower_code, pair.driver_code) for pair in findings.relations]:
         variables[RELATIONS] = (("relation", "role"), np.array(pairs))
     return xr.Dataset(variables)

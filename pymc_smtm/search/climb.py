@@ -116,6 +116,7 @@ def climb(
         if mass > best_mass - small_gain:
             summit = length * root < LEVEL
             best, best_mass = Peak(x, lp, scale, summit, noise), max(mass, best_mass)
+            objective.reached = best
         if stale > PATIENCE or max(np.abs(x).max(), scale.diag.max()) > horizon:
             break
 
@@ -127,6 +128,8 @@ def climb(
             if rise > 0:
                 x = x + multiple * direction
                 lp, gain = float(objective(x[None])[0]), rise * site.drop
+        if best.x is site.x:
+            objective.reached = replace(best, x=x, lp=lp)
         widening = whitened.log_det - probed.log_det
         whitening = widening > LARGE_WIDENING or len(whitened.left) > len(probed.left)
         if gain < small_gain and not whitening and site.drop <= least:

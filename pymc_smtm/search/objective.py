@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,10 @@ from pymc_smtm.targets.protocol import LogDensity
 REPEATS = 8
 #: Numbers held at a time in a batch of points, which bounds memory in many dimensions.
 BATCH_NUMBERS = 2**19
+
+
+class Exhausted(Exception):
+    """The next batch would pass ``max_tune_evals``."""
 
 
 def batches(count: int, dim: int) -> Iterator[slice]:
@@ -49,6 +54,8 @@ class Objective:
         Whether they have proved too many to list.
     spent : int
         Evaluations so far.
+    reached : Peak or None
+        The best that the latest climb has come to, in case `logp` raises `Exhausted`.
     """
 
     logp: LogDensity
@@ -62,6 +69,7 @@ class Objective:
     pattern: sparse.csr_array | None = None
     dense: bool = False
     spent: int = 0
+    reached: Any = None
     _fence: Fence = field(default_factory=Fence)
 
     def __call__(self, x: Array) -> Array:

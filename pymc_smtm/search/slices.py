@@ -87,6 +87,13 @@ class Profile:
         """Whether enough slices hold mass to show a shape."""
         return len(self.slices) >= 3
 
+    @property
+    def endless(self) -> tuple[Peak, ...]:
+        """The `ends` at which the mass has hardly fallen."""
+        top = max(cut.height for cut in self.slices)
+        outermost = zip(self.ends, (self.slices[0], self.slices[-1]), strict=True)
+        return tuple(end for end, cut in outermost if cut.height > top - SMOOTH)
+
     def quantiles(self, shares: Array) -> Array:
         """Return the values below which these `shares` of the mass lie."""
         return np.asarray(np.interp(shares, self.shares, self.values))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -122,6 +122,17 @@ class Search:
         else:
             return self._survey()
         return None
+
+    def so_far(self, reached: Peak | None) -> Survey | None:
+        """Return what has been found, if the climb under way can go no further than `reached`."""
+        search = replace(self, peaks=(*self.peaks, reached)) if reached else self
+        # An unfinished climb may be on its way to a known peak, unless it dwarfs them all.
+        if search._major != [reached]:
+            search = self
+        if not search.peaks:
+            return None
+        unfollowed = (search.peaks.index(search._best),) * (len(self.starts) - len(self.ends))
+        return replace(search, ends=self.ends + unfollowed)._survey()
 
     @property
     def _best(self) -> Peak:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_smtm.kernel.geometry import wrap
+from pymc_smtm.kernel.window import Window
 from pymc_smtm.search.climb import NOISE_MARGIN, Peak, climb
 from pymc_smtm.search.objective import Objective
 
@@ -23,8 +23,8 @@ def joined(objective: Objective, start: Peak, end: Peak, bends: int) -> bool:
 
     The way may bend: its lowest point climbs, and then each half is tried with a bend less.
     """
-    near = wrap(start.x, end.x, objective.reach)
-    if max(end.distance(near), start.distance(wrap(end.x, start.x, objective.reach))) < SAME:
+    near = Window.around(end.x, end.scale, objective.reach).wrap(start.x)
+    if max(end.distance(near), start.distance(end.x + (start.x - near))) < SAME:
         return True
     objective.visit(np.array([near, end.x]))
     valley = VALLEY + NOISE_MARGIN * max(start.noise, end.noise)

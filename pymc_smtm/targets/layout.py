@@ -1,12 +1,13 @@
 """Named arrays, laid end to end in one vector."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from pymc_smtm.settings import Array
+from pymc_smtm.settings import Array, Index
 from pymc_smtm.targets.codes import code
 
 #: A direction is shown by at most this many of its positions.
@@ -16,11 +17,17 @@ MAX_SHOWN = 8
 class Layout:
     """Where each of some variables lies in a flat vector of doubles.
 
-    `shown` gives the names that a result has for those that are sampled under a transform.
+    `shown` gives the names that a result has for those that are sampled under a transform. If
+    only the `free` positions are sampled, labels, codes and directions cover those alone.
     """
 
-    def __init__(self, values: Mapping[str, Any], shown: Mapping[str, str] | None = None) -> None:
-        self._shown = dict(shown or {})
+    def __init__(
+        self,
+        values: Mapping[str, Any],
+        shown: Mapping[str, str] | None = None,
+        free: Index | None = None,
+    ) -> None:
+        self._shown, self._free = dict(shown or {}), free
         self.parts: list[tuple[str, slice, tuple[int, ...], np.dtype[Any]]] = []
         self.size = 0
         for name, value in values.items():
@@ -30,14 +37,24 @@ class Layout:
             )
             self.size += array.size
 
+    def whole(self) -> "Layout":
+        """Return it with every position free."""
+        twin = copy.copy(self)
+        twin._free = None
+        return twin
+
+    def _sampled(self, items: list[Any]) -> list[Any]:
+        return items if self._free is None else [items[i] for i in self._free]
+
     @property
     def labels(self) -> list[str]:
         """A name for each position."""
-        return [
+        labels = [
             f"{name}[{', '.join(map(str, index))}]" if shape else name
             for name, _, shape, _ in self.parts
             for index in np.ndindex(shape)
         ]
+        return self._sampled(labels)
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -47,7 +64,8 @@ class Layout:
     def codes(self) -> tuple[int, ...]:
         """Return a number for each position that stands for its name."""
         shapes = self.shapes.items()
-        return tuple(code(name, i) for name, shape in shapes for i in range(math.prod(shape)))
+        numbers = [code(name, i) for name, shape in shapes for i in range(math.prod(shape))]
+        return tuple(self._sampled(numbers))
 
     def flatten(self, point: Mapping[str, Any]) -> Array:
         """Gather the variables of `point`."""

@@ -1,6 +1,6 @@
 """What the sampler needs to know of a function or a model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -8,6 +8,7 @@ from pymc_smtm.kernel.native import Native
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.layout import Layout
 from pymc_smtm.targets.schema import Schema
+from pymc_smtm.targets.space import Space
 
 #: From rows of points to their log densities.
 LogDensity = Callable[[Array], Array]
@@ -24,7 +25,7 @@ class Density(Protocol):
     prior: Callable[[Array, Array], Array] | None
 
     def __call__(self, x: Array, context: Array) -> Any:
-        """Return the log density."""
+        """Return the log density, which may be an `Evaluation`."""
 
     def native(self, context: Array) -> Native | None:
         """Return the compiled form, if there is one. It reads `context` in place."""
@@ -47,6 +48,14 @@ class Target:
         Groups of the result that have no chains.
     costly_expand : callable, optional
         `expand` for one point and an empty context, if that is worth sending to workers.
+    space : Space, optional
+        What turns points into the density's arguments, and adds to its values.
+    drawn : bool
+        Whether the starts are prior draws, so that other seeds may replace one of zero density.
+    derived : collection of str
+        The variables in `schema` that are not sampled, but computed from those that are.
+    more_groups : callable, optional
+        From a result with every variable in `schema` to further datasets by name.
     """
 
     density: Density
@@ -56,3 +65,7 @@ class Target:
     schema: Schema
     data: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     costly_expand: Callable[[Array, Array], Array] | None = None
+    space: Space | None = None
+    drawn: bool = False
+    derived: Collection[str] = ()
+    more_groups: Callable[[Any], dict[str, Any]] | None = None

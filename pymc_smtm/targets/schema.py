@@ -16,11 +16,15 @@ OLD_ARVIZ = version("arviz").startswith("0.")
 
 @dataclass(frozen=True)
 class Schema:
-    """The variables of a draw, the names of their axes, and the labels along those."""
+    """The variables of a draw, the names of their axes, and the labels along those.
+
+    The `hidden` variables are kept for the checks, and left out of the result.
+    """
 
     layout: Layout
     dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
+    hidden: Sequence[str] = ()
 
     def dataset(self, arrays: Mapping[str, Any], lead: tuple[str, ...] = ()) -> xr.Dataset:
         """Label `arrays`, whose first axes are named `lead`."""
@@ -40,9 +44,10 @@ class Schema:
                 coords[axis] = np.arange(size) if labels is None else labels
         return xr.Dataset(variables, coords)
 
-    def check(self, data: Mapping[str, Mapping[str, Any]]) -> None:
-        """Raise what building a result would, if xarray refuses a name or a coordinate."""
+    def check(self, data: Mapping[str, Mapping[str, Any]]) -> set[str]:
+        """Return the names of a draw's variables and axes, unless xarray refuses a result."""
         none = self.layout.split(np.empty((0, 0, self.layout.size)))
         datasets = [self.dataset(none, ("chain", "draw")), *map(self.dataset, data.values())]
         for dataset in () if OLD_ARVIZ else datasets:
             xr.DataTree(dataset)
+        return set(map(str, datasets[0].variables))

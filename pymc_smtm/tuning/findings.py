@@ -28,6 +28,8 @@ class Found(IntFlag):
     RANDOM = 256
     #: The kernel has a warp.
     WARPED = 512
+    #: Tuning ran out of evaluations.
+    CUT = 1024
 
 
 @dataclass(frozen=True)

@@ -102,17 +102,29 @@ class Fitted(Strategy):
         """Whether `search` must come before the next transition."""
         return self.memory.due or self.memory.bending.due
 
+    @property
+    def activity(self) -> str:
+        """What comes next, in words."""
+        if self.memory.due:
+            return "climbing"
+        return "fitting a warp" if self.memory.bending.due else super().activity
+
     def prepare(self, objective: Objective, positions: Positions, newly_random: bool) -> None:
         """Fence the chains in, follow any that stray, and forget a search that noise misled."""
         self.observe(positions[0][:, None], objective.prior)
-        if self.memory.peaks and not self.trusted:
-            peak = max(self.memory.peaks, key=lambda peak: peak.log_mass)
-            objective.visit(np.vstack([positions[0], peak.x]))
-            if (direction := runaway_direction(objective, peak, *positions)) is not None:
-                self._give_up(objective, direction)
+        if not self.trusted:
+            self._follow_strays(objective, positions)
         if newly_random and self.memory.count:
             self.memory = Searches(due=True)
             self.progress.found &= ~(Found.MODES | Found.MOVED)
+
+    def _follow_strays(self, objective: Objective, points: Positions) -> None:
+        """Give up if one of the `points` has strayed along a direction with no bound."""
+        if self.memory.peaks:
+            peak = max(self.memory.peaks, key=lambda peak: peak.log_mass)
+            objective.visit(np.vstack([points[0], peak.x]))
+            if (direction := runaway_direction(objective, peak, *points)) is not None:
+                self._give_up(objective, direction)
 
     def observe(self, x: Array, prior: LogDensity | None) -> None:
         """Let the fence recede from where the chains have been."""
@@ -137,8 +149,27 @@ class Fitted(Strategy):
             memory.current = Search(*starts, guess, scout=first, peaks=memory.peaks)
         if (survey := memory.current.advance(objective)) is None:
             return None
+        return self._conclude(objective, survey, memory.current.peaks)
+
+    def abandon(self, objective: Objective, positions: Positions) -> Positions | None:
+        """Use the peaks and the warp that there are so far."""
+        memory, landing = self.memory, None
+        if (search := memory.current) and not memory.trial:
+            if survey := search.so_far(objective.reached):
+                landing = self._conclude(objective, survey, search.peaks)
+        elif memory.bending.due:
+            first = memory.bending.top == math.inf
+            self._use(memory.bending.so_far(self.settings, self.progress.spheres[0]), first)
+        self.observe((landing or positions)[0][:, None], objective.prior)
+        return landing
+
+    def _conclude(
+        self, objective: Objective, survey: Survey, peaks: tuple[Peak, ...]
+    ) -> Positions | None:
+        settings, progress, memory = self.settings, self.progress, self.memory
+        first = not memory.count
         # Other steps will move the peaks, so then none is remembered.
-        memory.peaks, memory.current = () if self.shared else memory.current.peaks, None
+        memory.peaks, memory.current = () if self.shared else peaks, None
         if memory.trial and self._is_news(survey):
             return None
         memory.trial = False
@@ -170,14 +201,18 @@ class Fitted(Strategy):
         """Make one round of the work on a warp. After the last, put it to use."""
         settings, progress, bending = self.settings, self.progress, self.memory.bending
         guess, first = self._guess(positions[0][0], positions[1][0]), bending.top == math.inf
-        if warped := bending.advance(objective, settings, progress.spheres[0], guess):
-            progress.spheres = (warped,)
-        if not (warped and first):
-            return None
-        # What the epochs have shown so far is no guide to this sphere.
-        progress.log_step = moves.log_fitted_step(settings)
-        progress.epochs, progress.epoch, progress.mixing = 0, Epoch(), Mixing()
-        return bending.rescued(objective, warped, positions)
+        self._use(warped := bending.advance(objective, settings, progress.spheres[0], guess), first)
+        if ends := bending.endless:
+            bending.endless, points = (), np.array([end.x for end in ends])
+            self._follow_strays(objective, (points, np.array([end.lp for end in ends])))
+        return bending.rescued(objective, warped, positions) if warped and first else None
+
+    def _use(self, warped: Geometry | None, first: bool) -> None:
+        progress = self.progress
+        progress.spheres = (warped,) if warped else progress.spheres
+        if warped and first:  # What the epochs have shown so far is no guide to this sphere.
+            progress.log_step = moves.log_fitted_step(self.settings)
+            progress.epochs, progress.epoch, progress.mixing = 0, Epoch(), Mixing()
 
     def _is_news(self, survey: Survey) -> bool:
         """Tell whether a later search is reason to place the spheres again."""
@@ -189,6 +224,7 @@ class Fitted(Strategy):
         progress = self.progress
         progress.found, progress.settled = progress.found | Found.IMPROPER, True
         progress.direction, progress.mixing = objective.name_direction(unbounded), Mixing()
+        self.memory.bending = Bending()
 
     def _place(self, survey: Survey) -> None:
         progress, memory = self.progress, self.memory

@@ -57,6 +57,8 @@ class Progress:
     epoch: Epoch = field(default_factory=Epoch)
     mixing: Mixing = field(default_factory=Mixing)
     settled: bool = False
+    #: Whether a search was given up for want of evaluations.
+    unsearched: bool = False
     #: As in `Findings`.
     found: int = 0
     direction: str = ""
@@ -102,12 +104,21 @@ class Strategy(ABC):
         return self.progress.mixing.stuck and self.progress.epoch.made > HOPELESS
 
     @property
+    def activity(self) -> str:
+        """What comes next, in words."""
+        return f"epoch {self.progress.epochs + 1}"
+
+    @property
     def search_due(self) -> bool:
         """Whether `search` must come before the next transition."""
         return False
 
     def search(self, objective: Objective, positions: Positions) -> Positions | None:
         """Make one round of a search, and return any new places for the chains."""
+        return None
+
+    def abandon(self, objective: Objective, positions: Positions) -> Positions | None:
+        """Make the best of a search that can have no more calls; as `search` otherwise."""
         return None
 
     def observe(self, x: Array, prior: LogDensity | None) -> None:  # noqa: B027

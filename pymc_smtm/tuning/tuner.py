@@ -9,7 +9,7 @@ from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.transition import Move
-from pymc_smtm.search.objective import Objective
+from pymc_smtm.search.objective import Exhausted, Objective
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.protocol import LogDensity
 from pymc_smtm.tuning import moves, snapshot
@@ -76,6 +76,15 @@ class Tuner:
         return self._progress.settled
 
     @property
+    def activity(self) -> str:
+        """What comes next, in words."""
+        return self._strategy.activity
+
+    def cut(self) -> None:
+        """Take note that the evaluations have run out. No search is made from here on."""
+        self._progress.found |= Found.CUT
+
+    @property
     def draw_length(self) -> int:
         """Each chain's transitions in the next tuning draw."""
         return self._strategy.draw_length
@@ -129,10 +138,19 @@ class Tuner:
     def search_due(self) -> bool:
         """Whether `search` must come before the next transition."""
         due = self._progress.noise_due or self._strategy.search_due
-        return due and not self.settled and self._settings.adapt != "none"
+        over = self.settled or self._progress.found & Found.CUT
+        return due and not over and self._settings.adapt != "none"
 
     def search(self, objective: Objective, positions: Positions) -> Positions | None:
         """Make one round of calls between transitions, and return any new places for the chains."""
+        try:
+            return self._search(objective, positions)
+        except Exhausted:
+            self.cut()
+            self._progress.unsearched = self._strategy.search_due
+            return self._strategy.abandon(objective, positions)
+
+    def _search(self, objective: Objective, positions: Positions) -> Positions | None:
         progress = self._progress
         objective.random = was_random = progress.noise is not None
         if not progress.noise_due:
@@ -171,15 +189,15 @@ class Tuner:
         progress.mixing = Mixing.worst(mixings)
         return mixings
 
-    def finish(self) -> tuple[Kernel, Findings]:
-        """End tuning, wherever it has got to."""
+    def finish(self, most_thin: int = MAX_THIN) -> tuple[Kernel, Findings]:
+        """End tuning, wherever it has got to. `most_thin` is the thinning that can be afforded."""
         settings, progress, strategy = self._settings, self._progress, self._strategy
         # A part of an epoch is the better guide once it is about as long as the last whole one.
         if progress.epoch.made > (strategy.epoch_length / 3 if progress.epochs else 0):
             self._measure()
         kernel, findings = self.so_far(settings.tries)
         time = moves.time_after_tuning(settings, progress.mixing.time)
-        kernel = replace(kernel, thin=settings.thin or strategy.thin(time))
+        kernel = replace(kernel, thin=settings.thin or min(strategy.thin(time), most_thin))
         if settings.adapt != "none" and (progress.elapsed or not settings.step_size):
             log_step = moves.log_step_after_tuning(settings, kernel.log_step)
             kernel = replace(kernel, log_step=log_step)
@@ -187,4 +205,5 @@ class Tuner:
         found = findings.found | Found.UNTUNED * (not progress.elapsed)
         found |= Found.STUCK * progress.mixing.stuck
         found |= Found.THINNING * (not settings.thin and time > MAX_THIN)
-        return kernel, replace(findings, found=int(found), settled=strategy.trusted)
+        trusted = strategy.trusted and not progress.unsearched
+        return kernel, replace(findings, found=int(found), settled=trusted)

@@ -58,6 +58,8 @@ class Bending:
         The latest fit, once the density has been examined.
     necks, codes
         What the slices found, and the code of each value's name. There are no codes until then.
+    endless : tuple of Peak
+        The last slices along any way in which the mass never fell.
     top : float
         The log density, as the sphere sees it through the warp, that its peak should have. It is
         infinite while no fit to values has been of use.
@@ -70,6 +72,7 @@ class Bending:
     training: Training | None = None
     necks: tuple[Neck, ...] = ()
     codes: tuple[int, ...] = ()
+    endless: tuple[Peak, ...] = ()
     top: float = math.inf
 
     @property
@@ -106,14 +109,21 @@ class Bending:
         if (training := self.training) is None:
             structure, self.codes = examine(objective, guess), objective.codes()
             self.necks = necks_of(structure.profiles, self.codes)
+            self.endless = tuple(end for own in structure.profiles for end in own.endless)
             self.due = settings.adapt == "auto"
             self.training = Training.begin(objective, structure) if self.due else None
             return None
         objective.visit(np.vstack([training.best.centre, training.known[:, :-1]]))
-        if training.advance(objective):
+        if training.advance(objective, sphere.affine.scale):
             return None
-        self.due, warped = False, _warped(sphere, training.best, settings)
-        visited = training.visited[:, :-1]
+        self.due = False
+        return self.so_far(settings, sphere)
+
+    def so_far(self, settings: Settings, sphere: Geometry) -> Geometry | None:
+        """Return the sphere under the best fit yet, if that is of use."""
+        if (training := self.training) is None or not training.misfits:
+            return None
+        warped, visited = _warped(sphere, training.best, settings), training.visited[:, :-1]
         if not (pays(warped, visited) if len(visited) else training.misfit < USABLE):
             return None
         self.top = training.top
@@ -128,7 +138,7 @@ class Bending:
         x, lps = (part.copy() for part in positions)
         for c in np.flatnonzero(deep_in(self.necks, x)):
             points = sphere.draw(LANDING, objective.rng)
-            points = points[(abs(points - sphere.centre) < sphere.reach).all(axis=1)]
+            points = points[sphere.window.holds(points)]
             found = objective(points)
             # Gumbel's trick chooses by weight.
             weights = found - sphere.log_density(points) + objective.rng.gumbel(size=len(points))

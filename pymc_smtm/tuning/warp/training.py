@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.kernel.window import Window
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.search.site import GRAIN
 from pymc_smtm.search.structure import Structure
@@ -77,7 +79,7 @@ class Training:
         x, level = np.empty((0, len(sketch.order))), structure.peak.lp
         if structure.profiles:
             sketch, x = from_slices(sketch, structure.profiles, objective.rng)
-        rises = _rises(objective, x, level, sketch)
+        rises = _rises(objective, x, level, sketch, structure.peak.scale)
         anchors = np.column_stack([x, rises])[rises > -math.inf]
         return cls(sketch, sketch, level, anchors, anchors[:0])
 
@@ -98,12 +100,12 @@ class Training:
         self.visited = np.column_stack([draws[:, :-1], _rounded(draws[:, -1] - self.level)])
         self.sketch, self.batches, self.misfits = self.best, (), ()
 
-    def advance(self, objective: Objective) -> bool:
-        """Make one round, and tell whether another would pay."""
+    def advance(self, objective: Objective, outline: Scale) -> bool:
+        """Make one round, and tell whether another would pay. `outline` is the affine fit's."""
         sketch, least = self.sketch, self.misfit
         count = max(MIN_POINTS, round(POINTS_A_TERM * len(sketch.free)), len(self.visited) // 3)
         x, jacobians = sketch.warp.apply(w := _widened(objective.rng, sketch, count))
-        rises = _rises(objective, x, self.level, sketch)
+        rises = _rises(objective, x, self.level, sketch, outline)
         errors = np.where(rises > -math.inf, rises + jacobians + (w * w).sum(1) / 2, -math.inf)
         batch = np.column_stack([x, rises])[np.isfinite(x).all(axis=1)]
         self.batches = (*self.batches[1 - ROUNDS_KEPT :], batch)
@@ -136,10 +138,10 @@ def _widened(rng: np.random.Generator, sketch: Sketch, count: int) -> Array:
     )
 
 
-def _rises(objective: Objective, x: Array, level: float, sketch: Sketch) -> Array:
+def _rises(objective: Objective, x: Array, level: float, sketch: Sketch, outline: Scale) -> Array:
     """Return the log densities above `level`."""
-    lps, inside = np.full(len(x), -math.inf), (abs(x - sketch.centre) < objective.reach).all(axis=1)
-    if inside.any():
+    lps = np.full(len(x), -math.inf)
+    if (inside := Window.around(sketch.centre, outline, objective.reach).holds(x)).any():
         lps[inside] = objective(x[inside])
     return _rounded(lps - level)
 

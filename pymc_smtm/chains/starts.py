@@ -1,0 +1,49 @@
+"""Finding the chains points of finite density to start from."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_smtm.chains.group import Chains
+from pymc_smtm.evaluation.evaluator import Evaluator
+from pymc_smtm.settings import Array
+from pymc_smtm.targets.protocol import Target
+
+#: Prior draws that are tried in all, or for each chain if that is more. They find a likelihood
+#: that is finite on a thousandth of the prior 99 times in 100.
+MAX_DRAWS, MAX_DRAWS_A_CHAIN = 5000, 20
+#: Once one start is known, chains share it after this many draws each: a rare find is dear.
+SHARED_AFTER = 50
+
+
+def start(chains: Chains, evaluator: Evaluator, target: Target, x: Array) -> Iterator[None]:
+    """Put the chains on the rows of `x`, or on other prior draws; yield after each batch."""
+    if not target.drawn:
+        chains.start(evaluator, x)
+        return
+    count, before = len(x), (evaluator.count, evaluator.nonfinite)
+    rngs = [chain.rng.spawn(1)[0] for chain in chains.members]
+    found: dict[int, tuple[Array, float]] = {}
+    lacking, tried = list(range(count)), 0
+    while True:
+        values = evaluator.values(x)
+        found |= {
+            c: (row, lp) for c, row, lp in zip(lacking, x, values, strict=True) if lp > -math.inf
+        }
+        lacking, tried = [c for c in lacking if c not in found], tried + len(x)
+        yield
+        enough = tried >= SHARED_AFTER * count or evaluator.count + len(lacking) > chains.allowance
+        if not lacking or (found and enough):
+            break
+        if tried >= max(MAX_DRAWS, MAX_DRAWS_A_CHAIN * count):
+            raise ValueError(
+                f"The likelihood is not finite at any of {tried} draws from the prior, such as "
+                f"{evaluator.describe(x[0])}. Check it there, narrow the prior, or give x0."
+            )
+        x = target.starts([int(rngs[c].integers(2**63)) for c in lacking])
+    spare = list(found.values())
+    points, lps = zip(*(found.get(c, spare[c % len(spare)]) for c in range(count)), strict=True)
+    chains.place(
+        np.array(points), lps, evaluator.count - before[0], evaluator.nonfinite - before[1]
+    )

@@ -1,0 +1,97 @@
+"""What a result holds of a model: ``var_names`` and ``idata_kwargs``, as in ``pm.sample``."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.util import get_default_varnames
+
+from pymc_smtm.model.density import ModelDensity
+from pymc_smtm.model.function import FlatFunction
+from pymc_smtm.model.graph import has_black_box, joined, on_vectors
+from pymc_smtm.targets.layout import Layout
+
+_KEYS = ("log_likelihood", "log_prior", "coords", "dims", "include_transformed", "save_warmup")
+
+
+class Recorder:
+    """The compiled map from a point to the variables with these `names`.
+
+    Attributes
+    ----------
+    costly : bool
+        Whether it calls a black box.
+    """
+
+    def __init__(
+        self, model: Any, density: ModelDensity, names: Sequence[str], point: Mapping[str, Any]
+    ) -> None:
+        outputs = [output for output in model.unobserved_value_vars if output.name in names]
+        shapes = [output.type.shape for output in outputs]
+        if any(None in shape for shape in shapes):
+            measure = model.compile_fn(
+                [getattr(output, "values", output).shape for output in outputs],
+                inputs=model.value_vars, on_unused_input="ignore", mode="FAST_COMPILE",
+            )  # fmt: skip
+            shapes = measure(point)
+        self.layout = Layout(
+            {
+                out.name: np.empty(tuple(shape), out.dtype)
+                for out, shape in zip(outputs, shapes, strict=True)
+            }
+        )
+        inputs, [flat] = on_vectors(model, [joined(outputs)], density.layout, density.others)
+        self.function = FlatFunction(model, inputs, flat, self.layout.size)
+        self.costly = has_black_box(flat)
+
+
+def shown_names(model: Any, var_names: Any = None, include_transformed: bool = False) -> list[str]:
+    """Return the names of the variables that the posterior is to hold."""
+    names = [output.name for output in model.unobserved_value_vars]
+    if var_names is None:
+        return list(get_default_varnames(names, include_transformed))
+    return _among("var_names", var_names, names)
+
+
+def check_idata_kwargs(model: Any, given: Any) -> dict[str, Any]:
+    """Return the options, with a list of names for each of the log densities."""
+    if not isinstance(given := given or {}, Mapping) or set(given) - set(_KEYS):
+        raise TypeError(f"idata_kwargs={given!r} must be a dict with keys among {_KEYS}.")
+    options = dict(given)
+    for key, variables in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
+        names, wanted = [variable.name for variable in variables], given.get(key) or False
+        options[key] = (
+            names * wanted
+            if isinstance(wanted, bool)
+            else _among(f"idata_kwargs[{key!r}]", wanted, names)
+        )
+    return options
+
+
+def log_densities(model: Any, options: Mapping[str, Any], result: Any) -> dict[str, Any]:
+    """Return the groups of pointwise log densities that the `options` ask for."""
+    computers = {
+        "log_likelihood": pm.compute_log_likelihood,
+        "log_prior": pm.stats.compute_log_prior,
+    }
+    return {
+        key: compute(
+            result,
+            var_names=options[key],
+            extend_inferencedata=False,
+            model=model,
+            progressbar=False,
+        )
+        for key, compute in computers.items()
+        if options[key]
+    }
+
+
+def _among(option: str, given: Any, names: list[str]) -> list[str]:
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if wrong := [name for name in listed if not (isinstance(name, str) and name in names)]:
+        raise ValueError(f"{option} holds {wrong[0]!r}, which is not one of the names {names}.")
+    if not listed:
+        raise ValueError(f"{option} is empty: give some of {names}, or leave it out.")
+    return listed

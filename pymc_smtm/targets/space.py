@@ -1,0 +1,105 @@
+"""The map from the sampler's unconstrained points to the vectors that a function takes."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.settings import Array
+from pymc_smtm.targets import table
+from pymc_smtm.targets.prior import Prior
+from pymc_smtm.targets.support import Support, constrain_one
+from pymc_smtm.targets.table import look_up
+
+#: A row of rules has a `Support.row`, and then the number of its table, or -1 for none.
+_TABLE = 5
+
+
+class Space:
+    """Values within their `supports`, and with `priors` if any are given.
+
+    Attributes
+    ----------
+    free : ndarray
+        The positions of the values that are sampled, and not fixed.
+    reach : ndarray
+        As in `Geometry`.
+    """
+
+    def __init__(self, supports: Sequence[Support], priors: Sequence[Prior] = ()) -> None:
+        self.supports, self.has_prior = supports, bool(priors)
+        self.free = np.flatnonzero([not support.fixed for support in supports])
+        self.reach = np.array([s.half if s.angle else np.inf for s in supports])[self.free]
+        self._priors = [priors[i] for i in self.free.tolist()] if priors else []
+        self._rules = np.array([(*support.row, -1) for support in supports])
+        shaped = [(i, p) for i, p in enumerate(priors) if p.distribution is not None]
+        #: One table serves all the values that share a distribution.
+        self._tabled = {prior: k for k, prior in enumerate(dict.fromkeys(p for _, p in shaped))}
+        self._tables = np.reshape(list(map(table.tabulate, self._tabled)), (-1, table.SIZE))
+        for i, prior in shaped:
+            self._rules[i, _TABLE] = self._tabled[prior]
+        uniform = (prior for prior in self._priors if prior.distribution is None)
+        self._constant = sum((float(prior.log_density(np.zeros(()))) for prior in uniform), 0.0)
+
+    def constrain(self, u: Array) -> tuple[Array, Array]:
+        """Return the vectors at the rows of `u`, and their log priors plus log Jacobians."""
+        x, logs = np.empty((len(u), len(self._rules))), np.empty(len(u))
+        lacking = np.zeros(x.shape, bool)
+        if _constrain(self._rules, self._tables, self._constant, u, x, logs, lacking):
+            numbers, priors = self._rules[:, _TABLE], list(self._tabled)
+            for k in np.unique(numbers[lacking.any(axis=0)]):
+                rows, columns = np.nonzero(lacking & (numbers == k))
+                np.add.at(logs, rows, priors[int(k)].log_density(x[rows, columns]))
+        return x, logs
+
+    def values(self, u: Array) -> Array:
+        """Return the vectors alone."""
+        return self.constrain(u)[0]
+
+    def log_prior(self, u: Array) -> Array:
+        """Return the log prior of the rows of `u`, as a density of the unconstrained values."""
+        return self.constrain(u)[1]
+
+    def unconstrain(self, x: Array, labels: Sequence[str]) -> Array:
+        """Return the points for the starts `x`. Any fixed values among them are ignored."""
+        for i in self.free.tolist():
+            support = self.supports[i]
+            if (
+                not support.angle
+                and (out := (x[:, i] < support.low) | (x[:, i] > support.high)).any()
+            ):
+                raise ValueError(
+                    f"x0 starts {labels[i]} at {x[out, i][0]}, outside its bounds or support "
+                    f"({support.low}, {support.high}). Choose a start inside."
+                )
+        return np.column_stack([self.supports[i].unconstrain(x[:, i]) for i in self.free.tolist()])
+
+    def quantiles(self, shares: Array) -> Array:
+        """Return the points at these rows of `shares` of each free value's prior."""
+        columns = zip(self._priors, shares.T, strict=True)
+        return np.column_stack([p.support.unconstrain(p.quantiles(own)) for p, own in columns])
+
+
+@compiled
+def _constrain(
+    rules: Array, tables: Array, constant: float, u: Array, x: Array, logs: Array, lacking: Array
+) -> bool:
+    """Fill `x` and `logs`. Mark the values whose tables lack them, and tell if there are any."""
+    found = False
+    for k in range(len(u)):
+        j, logs[k] = 0, constant
+        for i in range(len(rules)):
+            if rules[i, 0] == rules[i, 1]:
+                x[k, i] = rules[i, 0]
+                continue
+            x[k, i], jacobian = constrain_one(rules[i], u[k, j])
+            logs[k] += jacobian
+            if rules[i, _TABLE] >= 0:
+                term = look_up(tables[int(rules[i, _TABLE])], x[k, i] if rules[i, 4] else u[k, j])
+                if math.isnan(term):
+                    lacking[k, i] = found = True
+                else:
+                    logs[k] += term
+            j += 1
+    return found
