@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 MEAN, SD = np.array([1.0, -20.0, 0.0]), np.array([1.0, 5.0, 0.1])
 START = np.zeros(3)
@@ -142,3 +143,22 @@ def assert_same_run(found, expected, ignore=()):
                 np.testing.assert_array_equal(
                     found[group][name].values, values.values, f"{group}.{name}", strict=True
                 )
+
+
+#: A rate with 12 events in 3 units of time, a share with 7 successes in 10, and an angle.
+PRIOR = {"rate": stats.gamma(2), "share": (0, 1), "exposure": 3, "angle": (-np.pi, np.pi)}
+
+
+def counting(p):
+    """A likelihood for `PRIOR`, of a dict of numbers or of arrays, with blobs."""
+    rate, share, angle = p["rate"], p["share"], p["angle"]
+    assert np.all((rate > 0) & (share > 0) & (share < 1) & (np.abs(angle) <= np.pi))
+    value = 12 * np.log(rate) - p["exposure"] * rate + 7 * np.log(share) + 3 * np.log1p(-share)
+    blobs = {"wait": 1 / rate, "pair": np.stack([rate, share], axis=-1), "likely": share > 0.5}
+    return value - 4 * np.cos(angle), blobs
+
+
+def assert_blobs_of_counting(draws):
+    np.testing.assert_array_equal(draws["wait"], 1 / draws["rate"])
+    np.testing.assert_array_equal(draws["pair"], np.stack([draws["rate"], draws["share"]], -1))
+    np.testing.assert_array_equal(draws["likely"], draws["share"] > 0.5, strict=True)

@@ -135,6 +135,47 @@ def test_compiled_chains_run_on_threads_without_the_gil(rich, monkeypatch):
     assert kernel.targetoptions["nogil"]
 
 
+def test_var_names_choose_the_variables_and_change_no_draw(rich, result, tmp_path):
+    path = tmp_path / "run.smtm"
+    chosen = sample(rich[1], var_names=["mu", "spread"], checkpoint=path, **WHOLE)
+    for found in chosen, load_checkpoint(path):
+        assert set(found.posterior.data_vars) == {"mu", "spread"}
+        np.testing.assert_allclose(found.posterior["mu"], result.posterior["mu"])
+    with pytest.raises(ValueError, match=r"var_names holds 'nu'.*'mu'"):
+        sample(rich[1], var_names=["nu"], **WHOLE)
+
+
+def test_ess_counts_the_sampled_values_even_if_they_are_not_shown(rich):
+    whole = sample(rich[1], ess=600, **QUIET)
+    assert all(az.ess(whole)[name].min() >= 600 for name in ("beta", "spread"))
+    found = sample(rich[1], ess=600, var_names=["rising"], **QUIET)
+    np.testing.assert_array_equal(found.posterior["rising"], whole.posterior["rising"])
+
+
+def test_idata_kwargs_work_as_in_pm_sample(rich, tmp_path):
+    extra = {"log_likelihood": True, "log_prior": True, "save_warmup": True}
+    extra |= {"include_transformed": True, "dims": {"spread": ["one", "side"]}}
+    extra |= {"coords": {"one": [0], "side": ["left", "right"]}}
+    found = sample(rich[1], draws=40, idata_kwargs=extra, **QUIET)
+    draws = found.posterior
+    assert "warmup_posterior" in groups(found)
+    assert draws["spread"].sel(side="left").dims == ("chain", "draw", "one")
+    np.testing.assert_allclose(np.exp(draws["spread_log__"]), draws["spread"])
+    assert found.log_likelihood["y"].dims == ("chain", "draw", "day")
+    expected = stats.norm(draws["mu"], 0.5).logpdf(Y)
+    np.testing.assert_allclose(found.log_likelihood["y"], expected, rtol=1e-6)
+    np.testing.assert_allclose(found.log_prior["beta"], stats.norm.logpdf(draws["beta"]), rtol=1e-6)
+    found.to_netcdf(str(tmp_path / "result.nc"))
+    assert_same_run(az.from_netcdf(str(tmp_path / "result.nc")), found)
+
+    extra = {"log_likelihood": ["y"]}
+    few = sample(rich[1], draws=40, var_names=["rising"], idata_kwargs=extra, **QUIET)
+    assert list(few.log_likelihood.data_vars) == ["y"]
+    np.testing.assert_allclose(few.log_likelihood["y"], expected, rtol=1e-6)
+    with pytest.raises(TypeError, match=r"idata_kwargs.*keys among"):
+        sample(rich[1], idata_kwargs={"loglik": True})
+
+
 def test_max_evals_caps_a_compiled_model(rich, result):
     tuning = int(result.warmup_sample_stats["n_evals"].sum())
     for cap in (10, tuning // 2, (tuning + evals(result)) // 2):

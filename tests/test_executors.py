@@ -17,13 +17,16 @@ import pytest
 from black_boxes import (
     CHECKS,
     COUNTS,
+    PRIOR,
     QUIET,
     START,
     Heavy,
     Recorded,
     Reworded,
     SolverError,
+    assert_blobs_of_counting,
     assert_same_run,
+    counting,
     evals,
     fragile,
     hide_temporary_files,
@@ -35,7 +38,7 @@ from black_boxes import (
 )
 from pytensor.compile.ops import wrap_py
 
-from pymc_smtm import MTM, SMTM, compile_model, sample, sample_logp
+from pymc_smtm import MTM, SMTM, compile_model, sample, sample_likelihood, sample_logp
 
 # Rounds on a cluster are slow, so most runs are too short to settle.
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_smtm.SMTMWarning")
@@ -209,6 +212,17 @@ def test_all_chains_share_a_batch_and_n_evals_adds_up(running):
     result = sample_logp(logp, START, executor=metered, **options)
     assert metered.sizes == [1] + [15, 10] * 16
     assert evals(result) == len(logp.points) == sum(metered.sizes)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_priors_angles_blobs_and_budgets_resume_on_workers(executor, vectorized, tmp_path):
+    options = WHOLE | {"periodic": ["angle"], "vectorized": vectorized, "N": 2, "thin": 1}
+    options |= {"max_tune_evals": 250, "ess": 10, "draws": 25}
+    on_workers = options | {"executor": executor, "checkpoint": tmp_path / "run.smtm"}
+    for cap in (100, 350, None):
+        result = sample_likelihood(counting, PRIOR, max_evals=cap, **on_workers)
+    assert_same_run(result, sample_likelihood(counting, PRIOR, **options), ignore=COUNTS)
+    assert_blobs_of_counting(result.posterior)
 
 
 def test_max_evals_holds_on_workers(running):

@@ -33,7 +33,7 @@ def read_many(answer: Any, shape: tuple[int, ...], name: str) -> list[float]:
     count, value, extras = shape[0], answer, []
     if isinstance(answer, tuple | list) and len(answer) == count and _by_point(answer):
         return [read_one(item, name) for item in answer]
-    if isinstance(answer, tuple) and answer and _real_array(answer[0]).size == count:
+    if isinstance(answer, tuple) and answer and _real_array(answer[0]).shape[:1] == (count,):
         value, *extras = answer
     array = _real_array(value)
     # Arithmetic on points of one value keeps their last axis.
