@@ -176,15 +176,23 @@ def test_idata_kwargs_work_as_in_pm_sample(rich, tmp_path):
         sample(rich[1], idata_kwargs={"loglik": True})
 
 
-def test_max_evals_caps_a_compiled_model(rich, result):
+def test_max_evals_caps_a_compiled_model(rich, result, tmp_path):
     tuning = int(result.warmup_sample_stats["n_evals"].sum())
     for cap in (10, tuning // 2, (tuning + evals(result)) // 2):
         with pytest.warns(SMTMWarning, match=f"max_evals={cap} ended"):
-            short = sample(rich[1], max_evals=cap, max_tune_evals=10**9, **WHOLE)
+            short = sample(rich[1], max_evals=cap, checkpoint=tmp_path / f"{cap}.smtm", **WHOLE)
         assert 0 < evals(short) <= cap
     drawn = short.posterior.sizes["draw"]
     assert 0 < drawn < 40
     np.testing.assert_array_equal(short.posterior["beta"], result.posterior["beta"][:, :drawn])
+
+
+def test_a_final_budget_leaves_a_compiled_model_draws(rich, result):
+    cap = int(result.warmup_sample_stats["n_evals"].sum()) // 2
+    with pytest.warns(SMTMWarning, match="[Tt]uning"):
+        short = sample(rich[1], max_evals=cap, **WHOLE)
+    assert evals(short) <= cap
+    assert short.posterior.sizes["draw"] > 0
 
 
 def test_a_compiled_model_resumes_and_extends(rich, result, tmp_path):

@@ -137,6 +137,14 @@ class Scale:
         wider = replace(self, left=left, right=right)
         return wider if allow_dense or rank <= MAX_RANK else wider.pruned(MAX_RANK)
 
+    def within(self, reach: Array, allow_dense: bool) -> "Scale":
+        """Shorten any axis that is longer than `reach`, which is infinite for most values."""
+        if np.isinf(reach).all() or (self.marginal() <= reach).all():
+            return self
+        limited = np.isfinite(reach)
+        _, lengths, axes = np.linalg.svd(self.full()[limited] / reach[limited, None], False)
+        return self.stretched(axes[lengths > 1], 1 / lengths[lengths > 1], allow_dense)
+
     def pruned(self, most: int | None = None) -> "Scale":
         """Return nearly the same covariance at the least rank, or at `most`."""
         if not len(self.left):

@@ -108,6 +108,8 @@ def climb(
         whitened, direction = newton(site, probed, rises, objective)
         if not whitened.sound:
             break
+        # A level ridge among angles seems endless, but comes round again within a period.
+        whitened = whitened.within(objective.reach * root, objective.allow_dense)
         scale = whitened.times(1 / root)
         # The probed widths were measured, whereas a Hessian near a saddle can promise too much.
         mass = lp + min(probed.log_det, whitened.log_det) - len(x) * math.log(root)
