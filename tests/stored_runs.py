@@ -3,7 +3,7 @@
 from functools import cache, partial
 
 import numpy as np
-from black_boxes import QUIET, START, skewed
+from black_boxes import PRIOR, QUIET, START, counting, skewed
 from hierarchies import schools
 
 import pymc_smtm
@@ -45,4 +45,7 @@ RUNS = {
 LATER_RUNS = {
     "warp": partial(of_function, schools, np.zeros(10)),
     "links": partial(of_function, chain, np.zeros(130)),
+    "priors": lambda **options: pymc_smtm.sample_likelihood(
+        counting, PRIOR, periodic=["angle"], **OPTIONS | options
+    ),
 }

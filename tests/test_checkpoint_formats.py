@@ -86,7 +86,7 @@ def test_a_frozen_file_makes_the_draws_that_its_release_made(version, name, path
 
 @pytest.mark.parametrize("version", range(2, store.FORMAT_VERSION + 1))
 @pytest.mark.parametrize("name", LATER_RUNS)
-def test_a_stored_warp_or_links_make_the_draws_that_their_release_made(version, name, path):
+def test_stored_warps_links_and_blobs_make_the_draws_that_their_release_made(version, name, path):
     values = stored(version, name, path)
     assert_begins_with(loaded := load_checkpoint(path), values[name])
     assert ("link" in loaded.smtm_sphere.sizes) == (name == "links")
