@@ -115,6 +115,7 @@ class Fitted(Strategy):
         if not self.trusted:
             self._follow_strays(objective, positions)
         if newly_random and self.memory.count:
+            self._forget_the_warp()
             self.memory = Searches(due=True)
             self.progress.found &= ~(Found.MODES | Found.MOVED)
 
@@ -224,6 +225,10 @@ class Fitted(Strategy):
         progress = self.progress
         progress.found, progress.settled = progress.found | Found.IMPROPER, True
         progress.direction, progress.mixing = objective.name_direction(unbounded), Mixing()
+        self._forget_the_warp()
+
+    def _forget_the_warp(self) -> None:
+        self.progress.spheres = tuple(sphere.affine for sphere in self.progress.spheres)
         self.memory.bending = Bending()
 
     def _place(self, survey: Survey) -> None:
