@@ -230,6 +230,17 @@ def test_two_flat_values_of_which_only_the_sum_matters():
     assert "improper" in problems(result)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_sum_with_unknown_noise_is_improper_even_once_it_has_a_warp(seed):
+    def logp(x):
+        squares = ((x[:, :1] + x[:, 1:2] - [1, 2, 4]) ** 2).sum(axis=1)
+        return -np.exp(2 * x[:, 2]) / 2 - 2 * x[:, 2] - squares * np.exp(-2 * x[:, 2]) / 2
+
+    with pytest.warns(SMTMWarning, match="no bound"), np.errstate(all="ignore"):
+        result = run(logp, np.zeros(3), chains=1, draws=10, random_seed=seed)
+    assert "improper" in problems(result)
+
+
 def test_a_vague_prior_is_a_bound():
     def logp(x):
         return -0.5 * (x.sum(axis=1) / 0.01) ** 2 - 0.5 * ((x / 1e6) ** 2).sum(axis=1)
