@@ -166,6 +166,17 @@ def test_no_warp_is_tried_where_a_sphere_fits(logp):
             plot_warp(result)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("dim", "freedom"), [(10, 1), (20, 2)])
+def test_a_heavy_tail_that_is_climbed_from_aside_needs_no_warp(dim, freedom, seed):
+    centre, scale = np.linspace(-2, 2, dim), np.geomspace(0.5, 5, dim)
+
+    def logp(x):
+        return -(dim + freedom) / 2 * np.log1p((((x - centre) / scale) ** 2).sum(axis=1) / freedom)
+
+    assert tuning_evals(run(logp, np.zeros(dim), draws=50, random_seed=seed)) < 25_000
+
+
 def hidden_neck(x):
     """One part in eight lies down a neck that is too thin for a sphere to enter."""
     v, spread = x[:, :1], -4 * np.logaddexp(0, -4 * (x[:, :1] + 1.2)) / 2

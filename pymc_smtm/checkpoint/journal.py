@@ -38,7 +38,7 @@ class Journal:
         """Return the journal that a file holds."""
         entries: list[Entry] = []
         for record in records:
-            values, blobs = record["values"].tolist(), record.get("blobs")
+            values, blobs = record["values"].tolist(), record.get("blobs", {})
             # Blobs have a row for each finite value.
             for row, i in enumerate(np.flatnonzero(np.isfinite(values)) if blobs else ()):
                 values[i] = Evaluation(values[i], pick(blobs, row))

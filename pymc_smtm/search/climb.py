@@ -48,7 +48,8 @@ class Peak:
     """A Gaussian guess at one region of the density: its centre, and a root of its covariance.
 
     It is a `summit` if the density is level there, and not merely where a climb gave up.
-    `noise` is the standard deviation of a random log density there.
+    `noise` is the standard deviation of a random log density there. `top` is a summit with less
+    mass that the climb went on to, as in the middle of a heavy tail.
     """
 
     x: Array
@@ -56,6 +57,7 @@ class Peak:
     scale: Scale
     summit: bool = False
     noise: float = 0.0
+    top: "Peak | None" = None
 
     def distance(self, x: Array) -> float:
         """Return how far `x` is from the centre, in standard deviations."""
@@ -115,10 +117,12 @@ def climb(
         mass = lp + min(probed.log_det, whitened.log_det) - len(x) * math.log(root)
         stale = 0 if mass > best_mass + small_gain else stale + 1
         length = math.hypot(*whitened.solve(direction[None])[0])
+        here = Peak(x, lp, scale, length * root < LEVEL, noise)
         if mass > best_mass - small_gain:
-            summit = length * root < LEVEL
-            best, best_mass = Peak(x, lp, scale, summit, noise), max(mass, best_mass)
-            objective.reached = best
+            objective.reached = best = here
+            best_mass = max(mass, best_mass)
+        elif here.summit:
+            best = replace(best, top=here)
         if stale > PATIENCE or max(np.abs(x).max(), scale.diag.max()) > horizon:
             break
 

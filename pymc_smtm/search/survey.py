@@ -239,6 +239,13 @@ class Search:
         self.unbounded = unbounded_direction(objective, peak, self.starts[0])
         if self.unbounded is not None:
             return
+        # Beside the middle of a heavy tail, the density looks rough and its tails light.
+        for centre in filter(None, (peak.top, peak)):
+            self._sound_around(objective, centre)
+            if self.heavy:
+                break
+
+    def _sound_around(self, objective: Objective, peak: Peak) -> None:
         w = SOUNDING_DISTANCE * objective.rng.standard_normal((N_SOUNDINGS, len(peak.x)))
         x = peak.x + peak.scale.apply(w)
         self.fenced = not objective.inside(x).all()
