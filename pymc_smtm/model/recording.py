@@ -60,7 +60,8 @@ def check_idata_kwargs(model: Any, given: Any) -> dict[str, Any]:
         raise TypeError(f"idata_kwargs={given!r} must be a dict with keys among {_KEYS}.")
     options = dict(given)
     for key, variables in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
-        names, wanted = [variable.name for variable in variables], given.get(key) or False
+        # PyMC 5's posterior predictive sampling lists a model's observed variables again.
+        names, wanted = list(dict.fromkeys(v.name for v in variables)), given.get(key) or False
         options[key] = (
             names * wanted
             if isinstance(wanted, bool)
@@ -94,4 +95,4 @@ def _among(option: str, given: Any, names: list[str]) -> list[str]:
         raise ValueError(f"{option} holds {wrong[0]!r}, which is not one of the names {names}.")
     if not listed:
         raise ValueError(f"{option} is empty: give some of {names}, or leave it out.")
-    return listed
+    return list(dict.fromkeys(listed))
