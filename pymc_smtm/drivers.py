@@ -112,7 +112,7 @@ def sample(
         default is half of `max_evals`.
     **step_options
         ``weight``, ``N_tune``, ``adapt``, ``step_size``, ``target_accept``, ``loc``, ``scale``,
-        ``tail``, ``thin`` and ``reject_on``, as for `SMTM`.
+        ``tail``, ``thin``, ``search`` and ``reject_on``, as for `SMTM`.
 
     Returns
     -------

@@ -47,6 +47,7 @@ class Settings:
     tail: float | None
     thin: int | None
     reject_on: tuple[type[Exception], ...]
+    search: int | None
 
     @property
     def fitted(self) -> bool:
@@ -57,6 +58,16 @@ class Settings:
     def fits_tail(self) -> bool:
         """Whether the tail's exponent is left to tuning."""
         return self.fitted and self.sphere and not self.tail
+
+    @property
+    def placed(self) -> bool:
+        """Whether the user has said where the posterior is."""
+        return self.loc is not None and self.scale is not None
+
+    @property
+    def extra_starts(self) -> int | None:
+        """How many look for other modes, or None for as many as keep finding them."""
+        return 0 if self.search is None and (self.placed or not self.fitted) else self.search
 
     @property
     def tunes_to_the_end(self) -> bool:
@@ -80,7 +91,7 @@ class Settings:
         ``reject_on`` is not one: adding to it is how a run that an exception ended is resumed.
         """
         names = ("weight", "adapt", "step_size", "target_accept", "loc", "scale", "tail", "thin")
-        options = {"N": self.tries} | {name: getattr(self, name) for name in names}
+        options = {"N": self.tries} | {name: getattr(self, name) for name in (*names, "search")}
         if self.tune_tries != _default_tune_tries(self.tries, self.adapt, self.target_accept):
             options["N_tune"] = self.tune_tries
         return {name: value for name, value in options.items() if value is not None}
@@ -155,13 +166,14 @@ def check_settings(
     tail: Any = "auto",
     thin: Any = "auto",
     reject_on: Any = (),
+    search: Any = "auto",
     **unknown: Any,
 ) -> Settings:
     """Check the options of a sampler of `dim` values, on a sphere or in flat space."""
     if unknown:
         raise TypeError(
             f"Unknown option {', '.join(map(repr, unknown))}. The sampler's options are N, weight, "
-            "N_tune, adapt, step_size, target_accept, loc, scale, tail, thin and reject_on."
+            "N_tune, adapt, step_size, target_accept, loc, scale, tail, thin, search and reject_on."
         )
     check_dim(dim)
     tries = check_count("N", N, most=MAX_COUNT)
@@ -199,6 +211,9 @@ def check_settings(
         if _is_auto(thin)
         else check_count("thin", thin, also="'auto' or ", most=MAX_TRANSITIONS),
         reject_on=_check_reject_on(reject_on),
+        search=None
+        if _is_auto(search)
+        else check_count("search", search, 0, "'auto' or ", MAX_COUNT),
     )
     _check_work(settings, chains=1)
     return settings

@@ -221,6 +221,10 @@ class SMTM(_Step):
     thin : "auto" or int, default "auto"
         Transitions in a recorded draw. "auto" takes the autocorrelation time that tuning
         measured, up to 1000.
+    search : "auto" or int, default "auto"
+        How many extra starts look for other modes; 0 looks only from the chain's own start. "auto"
+        goes on while new modes turn up. It is 0 if the whole sphere is not fitted, or if `loc` and
+        `scale` are given. Beside other steps there is no search.
     executor : optional
         Where batches of evaluations run: a ``concurrent.futures`` executor, a pool with ``map``,
         or a Dask client. It needs ``pm.sample(cores=1)``.
@@ -260,6 +264,7 @@ class SMTM(_Step):
         scale: ArrayLike | None = None,
         tail: float | str = "auto",
         thin: int | str = "auto",
+        search: int | str = "auto",
         executor: Any = None,
         reject_on: tuple[type[Exception], ...] = (),
         blocked: bool = True,
@@ -270,7 +275,7 @@ class SMTM(_Step):
     ) -> None:
         super().__init__(
             vars, N=N, weight=weight, N_tune=N_tune, adapt=adapt, step_size=step_size,
-            target_accept=target_accept, loc=loc, scale=scale, tail=tail, thin=thin,
+            target_accept=target_accept, loc=loc, scale=scale, tail=tail, thin=thin, search=search,
             executor=executor, reject_on=reject_on, blocked=blocked, model=model,
             initial_point=initial_point, compile_kwargs=compile_kwargs, rng=rng,
         )  # fmt: skip

@@ -11,9 +11,10 @@ import numpy as np
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.evaluation.workers import Outcome
 from pymc_smtm.kernel import transition
-from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.atlas import scratch_for
 from pymc_smtm.kernel.kernel import Kernel
-from pymc_smtm.kernel.transition import JACOBIAN, LP, RAISED, ROW_EVALS, Tape, Work
+from pymc_smtm.kernel.mixture import Mixture
+from pymc_smtm.kernel.transition import JACOBIAN, LP, MODE, RAISED, ROW_EVALS, Tape, Work
 from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.blobs import Blobs, blobs_of
@@ -39,7 +40,7 @@ class Chain:
 
     def __init__(self, dim: int, sphere: bool, tries: int, rng: np.random.Generator) -> None:
         self.work, self.rng = Work.empty(dim, sphere, tries), rng
-        self.lifted_on: Geometry | None = None
+        self.lifted_on: Mixture | None = None
         self.blobs: Blobs = {}
         self.trail: list[Blobs] | None = None
         self.level: float | None = None
@@ -67,11 +68,16 @@ class Chain:
         self.work.x[0], self.work.slots[0, LP] = x, lp
         self.blobs = blobs_of(lp)
 
-    def lift(self, geometry: Geometry) -> None:
-        """Bring the point on the sphere up to date."""
-        self.work.x[0] = geometry.window.wrap(self.x)
-        self.work.z[0], self.work.slots[0, JACOBIAN] = geometry.lift(self.x)
-        self.lifted_on = geometry
+    def lift(self, mixture: Mixture) -> None:
+        """Bring what the kernel knows of the point up to date."""
+        work, self.lifted_on = self.work, mixture
+        if len(mixture) == 1:
+            work.x[0], work.slots[0, MODE] = mixture.main.window.wrap(self.x), 0
+            work.z[0], work.slots[0, JACOBIAN] = mixture.main.lift(self.x)
+        else:  # Each transition lifts the point for itself.
+            logs, modes = mixture.locate(work.x[:1])
+            work.slots[0, JACOBIAN], work.slots[0, MODE] = -logs[0], modes[0]
+            self.work = work._replace(scratch=scratch_for(len(self.x), len(mixture)))
 
     def requests(
         self,
@@ -85,9 +91,10 @@ class Chain:
         The caller passes each outcome to `receive` before it goes on.
         """
         assert self.lifted_on
-        work, native, chart = self.work, evaluator.native, self.lifted_on.chart
+        work, native, atlas = self.work, evaluator.native, self.lifted_on.atlas
         move, fence = kernel.move, kernel.fence if evaluator.prior else None
-        state, width = self.registers, transition.noise_width(work, move.tries) + bool(fence)
+        state = self.registers
+        width = transition.noise_width(work, move.tries, len(self.lifted_on)) + bool(fence)
         state["slot"] = state["row"] = state["made"] = state["answered"] = state["taken"] = 0
         left, self._stats, self.level = kernel.thin * len(record[0]), record[1], None
         while left:
@@ -98,10 +105,10 @@ class Chain:
             while True:
                 if native:
                     status = transition.advance_natively(
-                        chart, move, work, tape, native.address, native.table
+                        atlas, move, work, tape, native.address, native.table
                     )
                 else:
-                    status = transition.advance(chart, move, work, tape, evaluator.eager)
+                    status = transition.advance(atlas, move, work, tape, evaluator.eager)
                     if self.blobs:
                         self._follow(state)
                 if status == transition.DONE:
@@ -152,7 +159,7 @@ def walk(
 ) -> Array:
     """Make a draw for each row of `stats`, fill it in, and return the points.
 
-    Each chain walks on the geometry that it was lifted on. Chains of a compiled density run apart,
+    Each chain walks on the mixture that it was lifted on. Chains of a compiled density run apart,
     on `threads` if given. Others share their batches.
     """
     x = np.empty((*stats.shape[:2], len(chains[0].x)))

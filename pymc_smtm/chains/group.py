@@ -179,6 +179,7 @@ class Chains:
                 evaluator.prior,
                 evaluator.density.layout.name_direction,
                 evaluator.density.layout.codes,
+                evaluator.prior_draws,
             )
             landing = self._tuner.search(objective, self._positions())
         if landing:
@@ -216,7 +217,7 @@ class Chains:
             left -= rows
             log_step = sum(float(chain.registers["log_step_mean"]) for chain in self.members)
             with self.blas.quietly():
-                ended = tuner.observe(x, table[..., ROW_LP], log_step / count, evaluator.prior)
+                ended = tuner.observe(x, table, log_step / count, evaluator.prior)
             if ended:
                 self._share_step()
         table = self._blank_table(length - left)
@@ -227,7 +228,7 @@ class Chains:
         """End tuning. From here on the transition is fixed."""
         if not self.frozen:
             with self.blas.quietly():
-                self._tuned, self._steady = self._tuner.finish(most_thin), None
+                self._tuned, self._steady = self._tuner.finish(self._positions(), most_thin), None
             self._share_step()
 
     def draw(self, evaluator: Evaluator, count: int) -> Draws:
@@ -269,10 +270,10 @@ class Chains:
     ) -> tuple[Array, Array]:
         table = np.empty((len(self.members), rows, len(template)))
         table[:] = template
-        for chain, home in zip(self.members, kernel.homes, strict=True):
-            if chain.lifted_on is not kernel.spheres[home]:
+        for chain, ground in zip(self.members, kernel.grounds, strict=True):
+            if chain.lifted_on is not ground:
                 with self.blas.quietly():
-                    chain.lift(kernel.spheres[home])
+                    chain.lift(ground)
         # The compiled loop cannot stop for the budget, so it must be able to afford the worst.
         if planned := evaluator.native and self.counting:
             evaluator.afford(rows * kernel.most_evals)
@@ -298,9 +299,8 @@ class Chains:
         if not self.frozen:
             steering = np.array([[c.registers[name] for name in _STEERING] for c in members])
             snapshot = {"tag": TAG, "tuner": self._tuner.snapshot(), "steering": steering}
-        lifted = [
-            c.lifted_on is kernel.spheres[k] for c, k in zip(members, kernel.homes, strict=True)
-        ]
+        grounds = zip(members, kernel.grounds, strict=True)
+        lifted = [chain.lifted_on is ground and len(ground) == 1 for chain, ground in grounds]
         z = np.array([chain.work.z[0] for chain in members])
         jacobian = np.where(lifted, [chain.work.slots[0, JACOBIAN] for chain in members], np.nan)
         rngs = [chain.rng.bit_generator.state for chain in members]
@@ -322,12 +322,12 @@ class Chains:
         elif elapsed:
             self._tuner.restart(state.kernel, state.findings, elapsed)
         self._share_step()
-        kernel = self.outcome[0]
+        grounds = self.outcome[0].grounds
         for c, chain in enumerate(self.members):
             chain.put(state.x[c], Evaluation(state.lp[c], pick(state.blobs, c)))
             if state.exact and not np.isnan(state.jacobian[c]):
                 chain.work.z[0], chain.work.slots[0, JACOBIAN] = state.z[c], state.jacobian[c]
-                chain.lifted_on = kernel.spheres[kernel.homes[c]]
+                chain.lifted_on = grounds[c]
             if state.snapshot:
                 for name, value in zip(_STEERING, state.snapshot["steering"][c], strict=True):
                     chain.registers[name] = value

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_smtm.evaluation.blas import Blas
 from pymc_smtm.kernel import transition
 from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.weights import GLOBAL
 from pymc_smtm.search.climb import Peak
@@ -22,13 +23,15 @@ def load_kernel() -> None:
     ones, rows, table = np.ones(1), np.empty((0, 1)), np.zeros(1, np.int64)
     first = np.zeros(1, np.intp)
     geometry = Geometry(True, ones, Scale.of(ones), 1.0, np.inf * ones)
+    mixture = Mixture.of(geometry)
     work, tape = transition.Work.empty(1, True, 1), transition.Tape(rows, 1, rows, rows)
-    arguments = geometry.chart, transition.Move(1, GLOBAL), work, tape
+    arguments = mixture.atlas, transition.Move(1, GLOBAL), work, tape
     transition.advance(*arguments, False)
     transition.advance_natively(*arguments, 0, table)
     transition.evaluate_rows(0, table, rows, rows, 0)
     with Blas().quietly():
         geometry.lift(2 * ones)
+        mixture.locate(ones[None])
         probe(
             Site(lambda x: -0.5 * x[:, 0] ** 2, 0 * ones, 0.0, 1.0, geometry.reach), geometry.scale
         )

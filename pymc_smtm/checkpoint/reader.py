@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_smtm.checkpoint import format1, store
-from pymc_smtm.checkpoint.state import State
+from pymc_smtm.checkpoint.state import MIXTURES, State
 from pymc_smtm.results import output, statistics
 from pymc_smtm.results.output import Block
 from pymc_smtm.targets.layout import Layout
@@ -58,7 +58,8 @@ def read(path: Path) -> Stored:
     [header], [state] = records["header"], records["state"]
     return Stored(
         version, header, State.from_record(state), _blocks(records["draws"], state),
-        records["journal"], next(iter(records["owner"]), None), state.get("needs", []),
+        records["journal"], next(iter(records["owner"]), None),
+        [feature for feature in state.get("needs", []) if feature != MIXTURES],
     )  # fmt: skip
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.kernel import Kernel
+from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.transition import Move
 from pymc_smtm.kernel.warp import Warp
@@ -21,12 +22,23 @@ from pymc_smtm.tuning.findings import Findings, Relation
 from pymc_smtm.tuning.necks import Neck
 from pymc_smtm.tuning.snapshot import TAG
 
+#: What a release must know to go on with a kernel that has a share of leaps, or several spheres.
+MIXTURES = "leaps between modes"
+
 _SPHERE = ("sphere", "loc", "tail", "reach")
 _WARP = ("order", "centre", "spread", "terms", "shaped", "log_slopes")
 _SCALE = ("diag", "left", "right", "matrix")
-_MOVE = ("tries", "short_share", "short_range", "leap_from")
+_MOVE = ("tries", "short_share", "short_range", "leap_from", "leap_share", "log_level")
 _FENCE = ("top", "level")
-_FINDINGS = ("found", "settled", "time", "target_accept", "direction")
+_FINDINGS = (
+    "found",
+    "settled",
+    "time",
+    "target_accept",
+    "direction",
+    "searched",
+    "improper_priors",
+)
 _NECK = ("index", "code", "way", "limits")
 _RELATION = ("follower", "driver", "follower_code", "driver_code")
 _CHAINS = ("x", "lp", "z", "jacobian", "rngs", "unreported", "blobs")
@@ -110,7 +122,8 @@ def _pick(value: Any, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _take(record: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: record[name] for name in names}
+    """Return the entries with these `names`. An older file leaves some to their defaults."""
+    return {name: record[name] for name in names if name in record}
 
 
 def _findings_record(findings: Findings) -> dict[str, Any]:
@@ -147,8 +160,9 @@ def _sphere(record: dict[str, Any]) -> Geometry:
 
 
 def _kernel_record(kernel: Kernel) -> dict[str, Any]:
-    return _pick(kernel, ("weights", "log_step", "thin")) | {
-        "spheres": list(map(_sphere_record, kernel.spheres)),
+    return _pick(kernel, ("log_step", "thin")) | {
+        "spheres": list(map(_sphere_record, kernel.mixture.spheres)),
+        "weights": kernel.mixture.weights,
         "homes": list(kernel.homes),
         "move": _pick(kernel.move, _MOVE),
         "fence": kernel.fence and _pick(kernel.fence, _FENCE),
@@ -156,8 +170,8 @@ def _kernel_record(kernel: Kernel) -> dict[str, Any]:
 
 
 def _kernel(record: dict[str, Any]) -> Kernel:
-    spheres = tuple(map(_sphere, record["spheres"]))
+    mixture = Mixture(tuple(map(_sphere, record["spheres"])), record["weights"])
     move = Move(weight=GLOBAL, **_take(record["move"], _MOVE))
     fence = record["fence"] and Fence(**_take(record["fence"], _FENCE))
-    plain = _take(record, ("weights", "log_step", "thin"))
-    return Kernel(spheres, homes=tuple(record["homes"]), move=move, fence=fence, **plain)
+    plain = _take(record, ("log_step", "thin"))
+    return Kernel(mixture, homes=tuple(record["homes"]), move=move, fence=fence, **plain)

@@ -23,7 +23,7 @@ import xarray as xr
 from pymc_smtm.checkpoint import reader, recognition, store
 from pymc_smtm.checkpoint.journal import Journal
 from pymc_smtm.checkpoint.lock import Lock
-from pymc_smtm.checkpoint.state import State
+from pymc_smtm.checkpoint.state import MIXTURES, State
 from pymc_smtm.errors import CheckpointError
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.evaluation.workers import Outcome
@@ -109,8 +109,10 @@ class Checkpoint:
                 f"{self._path} was written with {cause}. It was left untouched: repeat the "
                 "original call to resume it, or choose another path."
             )
-        spheres = tuple(replace(sphere, reach=target.reach) for sphere in state.kernel.spheres)
-        state = replace(state, kernel=replace(state.kernel, spheres=spheres))
+        mixture = state.kernel.mixture
+        spheres = tuple(replace(sphere, reach=target.reach) for sphere in mixture.spheres)
+        kernel = replace(state.kernel, mixture=replace(mixture, spheres=spheres))
+        state = replace(state, kernel=kernel)
         if state.exact:
             self._open(state, journal)
             return state
@@ -191,7 +193,8 @@ class Checkpoint:
     def _step(self, mark: _Mark, since: int) -> list[tuple[str, Any]]:
         """Return the records of `mark` and of its blocks from number `since`."""
         records: list[tuple[str, Any]] = []
-        state: dict[str, Any] = mark.state.to_record() | {"needs": []}
+        needs = [MIXTURES] if mark.state.kernel.move.leap_share else []
+        state: dict[str, Any] = mark.state.to_record() | {"needs": needs}
         for tuning, name in reader.COUNTS.items():
             first = sum(b.draws for b in self.blocks[:since] if b.tuning == tuning)
             new = [b for b in self.blocks[since : mark.blocks] if b.tuning == tuning]

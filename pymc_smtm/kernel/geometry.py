@@ -114,12 +114,22 @@ class Geometry:
         x = self.loc + self.scale.apply(w)
         return self.warp.apply(x)[0] if self.warp else x
 
+    @cached_property
+    def log_constant(self) -> float:
+        """The log density of `draw` on a sphere, plus the log Jacobian that `project` returns."""
+        half, tail = len(self.loc) / 2, self.tail
+        volume = math.lgamma(half) - math.lgamma(2 * half) + half * math.log(math.pi)
+        return half * float(log_span(tail) - math.log(tail)) - volume - self._log_units
+
+    @property
+    def _log_units(self) -> float:
+        return self.scale.log_det + (float(np.log(self.warp.spread).sum()) if self.warp else 0.0)
+
     def log_density(self, x: Array) -> Array:
         """Return the normalised log density of `draw` at each row of `x`."""
         plain, bent = self.unwarp(x)
         half, square = len(self.loc) / 2, (self.scale.solve(plain - self.loc) ** 2).sum(axis=1)
-        constant = self.scale.log_det + half * math.log(math.pi)
-        constant += float(np.log(self.warp.spread).sum()) if self.warp else 0.0
+        constant = self._log_units + half * math.log(math.pi)
         if not self.sphere:
             return np.asarray(-0.5 * square - half * LOG_2 - constant - bent)
         constant += math.lgamma(half) - math.lgamma(2 * half)
@@ -170,9 +180,9 @@ def dot(a: Array, b: Array, size: int) -> float:
 
 
 @vectorised
-def _multiply(chart: Chart, w: Array, out: Array) -> None:
-    """Write the core of the scale times `w` into `out`."""
-    dim, matrix, left = len(out), chart.matrix, chart.left
+def multiply(matrix: Array, left: Array, right: Array, w: Array, out: Array) -> None:
+    """Write the core of a `Scale` times `w` into `out`."""
+    dim = len(out)
     if len(matrix):
         for i in range(dim):
             total = 0.0
@@ -183,7 +193,7 @@ def _multiply(chart: Chart, w: Array, out: Array) -> None:
     for i in range(dim):
         out[i] = w[i]
     for k in range(len(left)):
-        along = dot(chart.right[k], w, dim)
+        along = dot(right[k], w, dim)
         for i in range(dim):
             out[i] += along * left[k, i]
 
@@ -204,7 +214,7 @@ def project(chart: Chart, z: Array, x: Array) -> float:
         jacobian = log_jacobian(dim, tail, u2, stretch)
         if tail != 1.0:
             factor *= math.exp(0.5 * (stretch - tail * LOG_2 + math.log(tail / (1.0 - 0.5**tail))))
-    _multiply(chart, z, x)
+    multiply(chart.matrix, chart.left, chart.right, z, x)
     for i in range(dim):
         x[i] = chart.loc[i] + x[i] * factor * chart.diag[i]
     if len(chart.warp.nodes):

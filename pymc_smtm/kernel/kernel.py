@@ -3,12 +3,9 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from pymc_smtm.kernel.fence import Fence
-from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.transition import Move
-from pymc_smtm.settings import Array
 
 
 @dataclass(frozen=True)
@@ -17,12 +14,11 @@ class Kernel:
 
     Attributes
     ----------
-    spheres : tuple of Geometry
-        One for each mode that holds a chain, the one with the most mass first.
-    weights : ndarray
-        Their estimated shares of the mass, which sum to 1.
+    mixture : Mixture
+        A sphere for each mode.
     homes : tuple of int
-        For each chain, the sphere that it walks on.
+        A zero for each chain. In a checkpoint from before there were leaps between modes, the one
+        sphere that each chain walks on.
     move : Move
         What a transition does.
     log_step : float
@@ -33,8 +29,7 @@ class Kernel:
         Transitions in a draw.
     """
 
-    spheres: tuple[Geometry, ...]
-    weights: Array
+    mixture: Mixture
     homes: tuple[int, ...]
     move: Move
     log_step: float
@@ -51,15 +46,9 @@ class Kernel:
         """The most evaluations that one draw of every chain can take."""
         return len(self.homes) * self.thin * (2 * self.move.tries - 1)
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Return independent draws from the mixture of the spheres, as rows."""
-        chosen = rng.choice(len(self.spheres), count, p=self.weights)
-        x = np.empty((count, len(self.spheres[0].loc)))
-        for k, sphere in enumerate(self.spheres):
-            x[chosen == k] = sphere.draw(int(np.count_nonzero(chosen == k)), rng)
-        return x
-
-    def log_density(self, x: Array) -> Array:
-        """Return the normalised log density of `draw` at each row of `x`."""
-        parts = np.array([sphere.log_density(x) for sphere in self.spheres])
-        return np.asarray(np.logaddexp.reduce(parts + np.log(self.weights)[:, None]))
+    @property
+    def grounds(self) -> list[Mixture]:
+        """What each chain walks on."""
+        if any(self.homes):
+            return [self.mixture.alone[home] for home in self.homes]
+        return [self.mixture] * len(self.homes)

@@ -75,6 +75,11 @@ class Scale:
     def _inverse(self) -> Array:
         return np.linalg.inv(self._small).astype(float, copy=False)
 
+    @property
+    def inverse_core(self) -> Array:
+        """What takes the place of `matrix`, or else of `left`, in the core's inverse."""
+        return self._inverse if self.dense else -self._inverse.T @ self.left
+
     def _core(self, w: Array) -> Array:
         return w @ self.matrix.T if self.dense else w + (w @ self.right.T) @ self.left
 

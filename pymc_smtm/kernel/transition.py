@@ -6,6 +6,11 @@ compiled loop, a Python loop and a batch on many workers all make the very same 
 A transition has 2N slots: 0 is the current point, 1 to N are the candidates, and the rest are the
 reference points. Its random numbers are one row of standard normals, whether or not it uses them
 all: `HEAD` of them, which are turned into uniforms, and then one vector for each slot after 0.
+On several spheres, N more follow, which choose among them.
+
+There, with q for the density of the mixture, a step is made on one sphere, drawn in proportion to
+its part of q at the current point, and a leap draws each candidate from q. Both weigh a point by
+h, the target's density over q. On one sphere h is the paper's density on the sphere.
 """
 
 import math
@@ -14,7 +19,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_smtm.kernel.geometry import Chart, project, propose
+from pymc_smtm.kernel import atlas as atlases
+from pymc_smtm.kernel.atlas import Atlas, chart_of, lift, locate, log_add, scratch_for
+from pymc_smtm.kernel.geometry import project, propose
 from pymc_smtm.kernel.jit import call_address, compiled
 from pymc_smtm.kernel.weights import IN_PYTHON, log_weight
 from pymc_smtm.settings import Array
@@ -24,10 +31,15 @@ from pymc_smtm.settings import Array
 DONE, EVALUATE, WEIGH, FAILED = range(4)
 #: Places in a row of random numbers.
 SELECT, ACCEPT, MIX, HEAD = range(4)
-#: Columns of `Work.slots`. ``RAISED`` is 1 where the density raised an exception.
-LP, JACOBIAN, WEIGHT, RAISED = range(4)
-#: The columns that the kernel fills in a row of statistics, which may have more.
-ROW_LP, ROW_LATITUDE, ROW_ACCEPTED, ROW_EVALS, ROW_NONFINITE, ROW_SIZE = range(6)
+#: Columns of `Work.slots`. ``RAISED`` is 1 where the density raised an exception. On several
+#: spheres, ``JACOBIAN`` is minus the log of q.
+LP, JACOBIAN, WEIGHT, RAISED, MODE = range(5)
+#: The columns that the kernel fills in a row of statistics, which may have more. The first three
+#: describe the draw, and the others are sums over its transitions.
+ROW_LP, ROW_LATITUDE, ROW_MODE, ROW_ACCEPTED, ROW_EVALS, ROW_NONFINITE, ROW_CROSSINGS = range(7)
+#: The candidates of leaps; their sum of h / (h + c), for c as in `Move.log_level`; and the sum of
+#: c / (h + c) at the chain's points. These are the two halves of a bridge to the evidence.
+ROW_LEAPS, ROW_LEAP_OVERLAP, ROW_CHAIN_OVERLAP, ROW_SIZE = range(7, 11)
 
 #: Robbins-Monro gains fall as this power of time, inside the range (1/2, 1] where they converge.
 GAIN_DECAY = 0.6
@@ -38,7 +50,7 @@ SMOOTHING = 0.2
 #: ``spare``, which counts the evaluations that a serial loop would have skipped.
 REGISTERS = np.dtype(
     [(name, "i8") for name in ("cursor", "slot", "placed", "chosen", "row", "made", "answered")]
-    + [(name, "i8") for name in ("taken", "spare")]
+    + [(name, "i8") for name in ("taken", "spare", "sphere", "steers")]
     + [(name, "f8") for name in ("step", "total", "limit", "asked", "answer")]
     + [(name, "f8") for name in ("log_step", "log_step_mean", "clock")]
 )
@@ -59,6 +71,10 @@ class Move(NamedTuple):
         do not depend on the current point, so those not chosen serve as the reference points.
     target, log_max_step : float
         The acceptance rate that steers the step size, or 0 to leave it alone; and its ceiling.
+    leap_share : float
+        This share of transitions leaps whatever the step size, and does not steer it.
+    log_level : float
+        A guess at the log of the evidence, or NaN if none is to be estimated.
     """
 
     tries: int
@@ -68,6 +84,8 @@ class Move(NamedTuple):
     leap_from: float = math.inf
     target: float = 0.0
     log_max_step: float = math.inf
+    leap_share: float = 0.0
+    log_level: float = math.nan
 
 
 class Work(NamedTuple):
@@ -77,13 +95,14 @@ class Work(NamedTuple):
     z: Array
     x: Array
     slots: Array
+    scratch: Array
 
     @classmethod
     def empty(cls, dim: int, sphere: bool, tries: int) -> "Work":
         """Allocate room for up to `tries` tries."""
         rows = 2 * tries
-        arrays = np.zeros((rows, dim + sphere)), np.zeros((rows, dim)), np.zeros((rows, 4))
-        return cls(np.zeros(1, REGISTERS), *arrays)
+        arrays = np.zeros((rows, dim + sphere)), np.zeros((rows, dim)), np.zeros((rows, MODE + 1))
+        return cls(np.zeros(1, REGISTERS), *arrays, scratch_for(dim, 1))
 
 
 class Tape(NamedTuple):
@@ -95,9 +114,9 @@ class Tape(NamedTuple):
     stats: Array
 
 
-def noise_width(work: Work, tries: int) -> int:
+def noise_width(work: Work, tries: int, spheres: int) -> int:
     """Return how many standard normals a transition takes."""
-    return HEAD + (2 * tries - 1) * work.z.shape[1]
+    return HEAD + (2 * tries - 1) * work.z.shape[1] + tries * (spheres > 1)
 
 
 @compiled
@@ -106,20 +125,55 @@ def _uniform(normal: float) -> float:
 
 
 @compiled
-def _log_add(a: float, b: float) -> float:
-    high, low = max(a, b), min(a, b)
-    return high if low == -math.inf else high + math.log1p(math.exp(low - high))
+def _log_excess(atlas: Atlas, move: Move, slot: Array) -> float:
+    """Return the log of h over the level, with all its constants."""
+    constant = atlas.numbers[0, atlases.LOG_FACTOR] if len(atlas.numbers) == 1 else 0.0
+    return float((slot[LP] - move.log_level) + (slot[JACOBIAN] - constant))
 
 
 @compiled
-def _place(chart: Chart, work: Work, noise: Array, stats: Array, stop: int) -> None:
+def _overlap(log_excess: float) -> float:
+    return 1.0 / (1.0 + math.exp(-log_excess))
+
+
+@compiled
+def _begin(atlas: Atlas, move: Move, work: Work, noise: Array) -> None:
+    """Choose the length of a transition's step, and for a finite one its sphere."""
+    state, mix = work.registers[0], _uniform(noise[MIX])
+    step, state.steers = math.exp(state.log_step), 1.0 - mix >= move.leap_share
+    if mix < move.short_share:
+        step *= math.exp(-(mix / move.short_share) * move.short_range)
+    state.step = step if state.steers and step <= move.leap_from else math.inf
+    state.slot, state.chosen, state.total, state.sphere = 1, 0, -math.inf, 0
+    if len(atlas.numbers) > 1 and state.step < math.inf:
+        total, parts = locate(atlas, work.x[0], work.scratch)[0], work.scratch[2]
+        left = _uniform(noise[HEAD + (2 * move.tries - 1) * work.z.shape[1]])
+        for k in range(len(atlas.numbers) - 1):
+            left -= math.exp(parts[k] - total)
+            state.sphere += left >= 0.0
+        lift(atlas, state.sphere, work.x[0], work.z[0], work.scratch)
+
+
+@compiled
+def _place(atlas: Atlas, tries: int, work: Work, noise: Array, stats: Array, stop: int) -> None:
     """Propose the points from the present slot up to `stop`, around the chosen one."""
-    state, size = work.registers[0], work.z.shape[1]
+    state, size, slots = work.registers[0], work.z.shape[1], work.slots
+    several = len(atlas.numbers) > 1
     for k in range(state.slot, stop):
+        sphere, mode = state.sphere, 0
+        if several and state.step == math.inf:
+            left = _uniform(noise[HEAD + (2 * tries - 1) * size + k - 1])
+            for other in range(len(atlas.numbers) - 1):
+                left -= atlas.numbers[other, atlases.WEIGHT]
+                sphere += left >= 0.0
         normals = noise[HEAD + (k - 1) * size : HEAD + k * size]
-        propose(chart.sphere, work.z[state.chosen], state.step, normals, work.z[k])
-        jacobian = project(chart, work.z[k], work.x[k])
-        work.slots[k, LP], work.slots[k, JACOBIAN], work.slots[k, RAISED] = -math.inf, jacobian, 0
+        propose(atlas.sphere, work.z[state.chosen], state.step, normals, work.z[k])
+        jacobian = project(chart_of(atlas, sphere), work.z[k], work.x[k])
+        if several and jacobian > -math.inf:
+            total, mode = locate(atlas, work.x[k], work.scratch)
+            jacobian = -total if total > -math.inf else total
+        slots[k, LP], slots[k, JACOBIAN] = -math.inf, jacobian
+        slots[k, RAISED], slots[k, MODE] = 0, mode
         stats[ROW_EVALS] += jacobian > -math.inf
     state.placed = stop
 
@@ -145,7 +199,7 @@ def _select(slots: Array, tries: int, total: float, uniform: float) -> int:
 
 
 @compiled
-def _finish(move: Move, work: Work, tape: Tape, accepted: bool) -> None:
+def _finish(atlas: Atlas, move: Move, work: Work, tape: Tape, accepted: bool) -> None:
     """End a transition: move, steer the step size, and record."""
     state, z, x, slots = work.registers[0], work.z, work.x, work.slots
     stats = tape.stats[state.row]
@@ -158,8 +212,12 @@ def _finish(move: Move, work: Work, tape: Tape, accepted: bool) -> None:
             x[0, i] = x[state.chosen, i]
         slots[0, LP], slots[0, JACOBIAN] = slots[state.chosen, LP], slots[state.chosen, JACOBIAN]
         state.taken = state.chosen
+        stats[ROW_CROSSINGS] += slots[0, MODE] != slots[state.chosen, MODE]
+        slots[0, MODE] = slots[state.chosen, MODE]
     stats[ROW_ACCEPTED] += moved
-    if move.target > 0.0:
+    if not math.isnan(move.log_level):
+        stats[ROW_CHAIN_OVERLAP] += _overlap(-_log_excess(atlas, move, slots[0]))
+    if move.target > 0.0 and state.steers:
         state.clock += 1.0
         gain = state.clock**-GAIN_DECAY
         state.log_step = min(state.log_step + gain * (accepted - move.target), move.log_max_step)
@@ -170,13 +228,16 @@ def _finish(move: Move, work: Work, tape: Tape, accepted: bool) -> None:
     if state.made == tape.stride:
         for i in range(x.shape[1]):
             tape.x[state.row, i] = x[0, i]
+        if len(atlas.numbers) > 1:
+            lift(atlas, int(slots[0, MODE]), x[0], z[0], work.scratch)
         stats[ROW_LP], stats[ROW_LATITUDE] = slots[0, LP], z[0, z.shape[1] - 1]
+        stats[ROW_MODE] = slots[0, MODE]
         state.made = 0
         state.row += 1
 
 
 @compiled
-def advance(chart: Chart, move: Move, work: Work, tape: Tape, eager: bool) -> int:
+def advance(atlas: Atlas, move: Move, work: Work, tape: Tape, eager: bool) -> int:
     """Make transitions until something is needed, and say what. Mutates `work` and `tape`.
 
     The reference sum only grows, so a rejection is certain as soon as it passes a limit that is
@@ -187,14 +248,8 @@ def advance(chart: Chart, move: Move, work: Work, tape: Tape, eager: bool) -> in
     while state.cursor < len(tape.noise):
         noise, stats = tape.noise[state.cursor], tape.stats[state.row]
         if state.slot == 0:
-            step = math.exp(state.log_step)
-            if move.short_share > 0.0:
-                depth = _uniform(noise[MIX]) / move.short_share
-                if depth < 1.0:
-                    step *= math.exp(-depth * move.short_range)
-            state.step = math.inf if step > move.leap_from else step
-            state.slot, state.chosen, state.total = 1, 0, -math.inf
-            _place(chart, work, noise, stats, tries + 1)
+            _begin(atlas, move, work, noise)
+            _place(atlas, tries, work, noise, stats, tries + 1)
             return EVALUATE
 
         # Find the point to weigh next, as seen from the current point and then from the chosen.
@@ -205,7 +260,7 @@ def advance(chart: Chart, move: Move, work: Work, tape: Tape, eager: bool) -> in
             k -= tries
             k += k >= state.chosen
         elif k >= state.placed:
-            _place(chart, work, noise, stats, 2 * tries if eager else k + 1)
+            _place(atlas, tries, work, noise, stats, 2 * tries if eager else k + 1)
             return EVALUATE
         if slots[k, RAISED]:
             return FAILED
@@ -223,14 +278,19 @@ def advance(chart: Chart, move: Move, work: Work, tape: Tape, eager: bool) -> in
             weight = math.nan if move.weight == IN_PYTHON else log_weight(move.weight, weight)
             if not weight < math.inf:
                 return WEIGH
-        state.total = _log_add(state.total, weight)
+        state.total = log_add(state.total, weight)
 
         if not state.chosen:
             slots[k, WEIGHT] = weight
+            if state.step == math.inf:
+                stats[ROW_LEAPS] += 1
+                excess = _log_excess(atlas, move, slots[k])
+                if math.isfinite(excess):
+                    stats[ROW_LEAP_OVERLAP] += _overlap(excess)
             if k < tries:
                 state.slot += 1
             elif state.total == -math.inf:
-                _finish(move, work, tape, False)
+                _finish(atlas, move, work, tape, False)
             else:
                 # The slot stays at N, which now stands for the way back to the current point.
                 j = _select(slots, tries, state.total, _uniform(noise[SELECT])) if tries > 1 else 1
@@ -243,9 +303,9 @@ def advance(chart: Chart, move: Move, work: Work, tape: Tape, eager: bool) -> in
         if not state.total < state.limit:
             for unneeded in range(state.slot, state.placed):
                 state.spare += slots[unneeded, JACOBIAN] > -math.inf
-            _finish(move, work, tape, False)
+            _finish(atlas, move, work, tape, False)
         elif state.slot == 2 * tries:
-            _finish(move, work, tape, True)
+            _finish(atlas, move, work, tape, True)
     return DONE
 
 
@@ -266,12 +326,12 @@ def evaluate_rows(address: int, table: Any, x: Array, out: Array, start: int) ->
 
 @compiled
 def advance_natively(
-    chart: Chart, move: Move, work: Work, tape: Tape, address: int, table: Any
+    atlas: Atlas, move: Move, work: Work, tape: Tape, address: int, table: Any
 ) -> int:
     """Like `advance`, but answer its requests from a compiled density, unless that raises."""
     state = work.registers[0]
     while True:
-        status = advance(chart, move, work, tape, False)
+        status = advance(atlas, move, work, tape, False)
         if status != EVALUATE:
             return status
         for k in range(state.slot, state.placed):

@@ -58,7 +58,9 @@ class Tables(NamedTuple):
     shapes: Array
 
 
-NO_WARP = Tables(np.empty((0, 3), np.intp), np.empty((0, 2)), np.empty((0, 6)), np.empty((0, 4, 1)))
+NO_WARP = Tables(
+    np.empty((0, 3), np.intp), np.empty((0, 2)), np.empty((0, 6)), np.empty((0, 4, len(KNOTS) + 1))
+)
 
 
 @dataclass(frozen=True)
@@ -216,6 +218,23 @@ def bend(tables: Tables, x: Array) -> float:
         value = shift + scale * (offset + value + scale * pull)
         x[i] = tables.units[place, 0] + tables.units[place, 1] * value
         start, jacobian = stop, jacobian + log_scale + log_slope
+    return jacobian
+
+
+@compiled
+def unbend(tables: Tables, x: Array) -> float:
+    """Undo `bend`, last value first, and return the same log Jacobian."""
+    jacobian = 0.0
+    for place in range(len(tables.nodes) - 1, -1, -1):
+        i, stop, row = tables.nodes[place]
+        start = tables.nodes[place - 1, 1] if place else 0
+        shift, offset, pull, log_scale = _sums(tables.terms, start, stop, x)
+        scale = math.exp(log_scale) if log_scale else 1.0
+        value = (x[i] - tables.units[place, 0]) / tables.units[place, 1]
+        value, log_slope = (value - shift) / scale - offset - scale * pull, 0.0
+        if row >= 0:
+            value, log_slope, _ = _unshape(tables.shapes[row], value)
+        x[i], jacobian = value, jacobian + log_scale + log_slope
     return jacobian
 
 

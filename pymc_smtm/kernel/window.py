@@ -53,10 +53,10 @@ class Window:
         return (abs(offsets) < self.reach).all(axis=1) & (abs(offsets @ self.shear.T) < 1).all(1)
 
     def wrap(self, x: Array) -> Array:
-        """Shift the angles of the point `x` by whole periods into the window."""
-        x, outside = x.copy(), np.abs(x - self.centre) > self.reach
-        periods = 2 * self.reach[outside]
-        x[outside] -= periods * np.round((x - self.centre)[outside] / periods)
+        """Shift the angles of a point, or of rows, by whole periods into the window."""
+        x, plain = x.copy(), np.isfinite(self.reach)
+        periods = 2 * self.reach[plain]
+        x[..., plain] -= periods * np.round((x - self.centre)[..., plain] / periods)
         for i, row in zip(self.angles, self.shear, strict=True):
-            x[i] -= 2 / row[i] * np.round(row @ (x - self.centre) / 2)
+            x[..., i] -= 2 / row[i] * np.round((x - self.centre) @ row / 2)
         return x

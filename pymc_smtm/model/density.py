@@ -9,6 +9,7 @@ from pymc.util import get_value_vars_from_user_vars
 
 from pymc_smtm.chains.preload import load_kernel
 from pymc_smtm.kernel.native import Native
+from pymc_smtm.model import priors
 from pymc_smtm.model.function import FlatFunction
 from pymc_smtm.model.graph import (
     factors,
@@ -21,6 +22,7 @@ from pymc_smtm.model.graph import (
 )
 from pymc_smtm.settings import Array, check_dim
 from pymc_smtm.targets.layout import Layout
+from pymc_smtm.targets.protocol import PriorDraws
 
 
 def choose_variables(model: Any, variables: Any) -> list[Any]:
@@ -82,6 +84,7 @@ class ModelDensity:
 
     vectorized = False
     prior: Callable[[Array, Array], Array] | None = None
+    prior_draws: PriorDraws | None = None
 
     def __init__(
         self,
@@ -105,6 +108,9 @@ class ModelDensity:
             inputs, [total] = on_vectors(model, [log_prior(model, own)], self.layout, self.others)
             self._prior = FlatFunction(model, inputs, total, 1, options)
             self.prior = self._log_priors
+        self.improper_priors = priors.improper_priors(model)
+        if not self.others.size:  # Beside other steps there is no search.
+            self.prior_draws = priors.PriorDraws(model, self.layout)
         load_kernel()
 
     def _log_priors(self, x: Array, context: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import Apply, FunctionGraph, Op
@@ -83,6 +84,11 @@ def guard(model: Any) -> Any | None:
 def has_black_box(output: Any) -> bool:
     """Tell whether `output` depends on code that is not PyTensor's or PyMC's own."""
     return any(_is_foreign(op) or isinstance(op, RandomVariable) for op in _ops([output]))
+
+
+def calls_black_box(outputs: Sequence[Any]) -> bool:
+    """Tell whether drawing `outputs` runs a black box, other than a distribution's own sampler."""
+    return any(_is_foreign(op) and not isinstance(op, MeasurableOp) for op in _ops(outputs))
 
 
 def inner_functions(function: Any) -> list[Any]:

@@ -130,7 +130,7 @@ def build(
 
 
 def _sphere(kernel: Kernel, findings: Findings) -> xr.Dataset:
-    sphere = kernel.spheres[0].affine
+    sphere = kernel.mixture.main.affine
     variables: dict[str, Any] = {
         "loc": ("value", sphere.loc),
         "diag": ("value", sphere.scale.diag),

@@ -12,9 +12,11 @@ from pymc_smtm.tuning.findings import Findings
 
 #: The kernel fills the first columns, in the order of ``transition.ROW_LP`` and its fellows.
 COLUMNS = (
-    "lp", "latitude", "n_accepted", "n_evals", "n_nonfinite",
+    "lp", "latitude", "smtm_mode", "n_accepted", "n_evals", "n_nonfinite", "smtm_crossings",
+    "smtm_leaps", "smtm_leap_overlap", "smtm_chain_overlap",
     "n_transitions", "step_size", "smtm_target_accept", "smtm_settled", "smtm_dim",
-    "smtm_radius", "smtm_tail", "smtm_findings", "smtm_autocorr_time",
+    "smtm_radius", "smtm_tail", "smtm_findings", "smtm_autocorr_time", "smtm_log_level",
+    "smtm_searched",
     "smtm_driver", "smtm_follower", "smtm_driver_input", "smtm_follower_input", "smtm_neck",
 )  # fmt: skip
 TRANSITIONS, DRIVER, INPUTS, NECK = map(
@@ -24,18 +26,20 @@ _ON_A_SPHERE = ("latitude", "smtm_radius", "smtm_tail")
 _NOT_REAL: dict[str, type] = {
     "n_evals": int, "n_nonfinite": int, "n_transitions": int, "smtm_dim": int, "smtm_settled": bool,
     "smtm_findings": int, "smtm_driver": int, "smtm_follower": int, "smtm_neck": int,
+    "smtm_mode": int, "smtm_crossings": int, "smtm_leaps": int, "smtm_searched": int,
 }  # fmt: skip
 
 
 def template(kernel: Kernel, findings: Findings, given_step: float | None) -> Array:
     """Return a row with the columns that transitions leave alone."""
-    sphere, step = kernel.spheres[0].affine, kernel.step_size
+    sphere, step = kernel.mixture.main.affine, kernel.step_size
     if given_step and math.isclose(step, given_step, rel_tol=1e-14):  # It went through a log.
         step = given_step
     row, dim = np.zeros(len(COLUMNS)), len(sphere.loc)
     row[TRANSITIONS:DRIVER] = (
         kernel.thin, step, findings.target_accept, findings.settled, dim,
         math.exp(sphere.scale.log_det / dim), sphere.tail, findings.found, findings.time,
+        kernel.move.log_level, findings.searched,
     )  # fmt: skip
     for strongest in findings.relations[:1]:
         row[DRIVER:INPUTS] = strongest.driver_code, strongest.follower_code
@@ -45,7 +49,7 @@ def template(kernel: Kernel, findings: Findings, given_step: float | None) -> Ar
 def add_inputs(table: Array, x: Array, kernel: Kernel, findings: Findings) -> None:
     """Fill in what the warp makes of the two values in its strongest relation."""
     for strongest in findings.relations[:1]:
-        inputs = kernel.spheres[0].unwarp(x.reshape(-1, x.shape[2]))[0].reshape(x.shape)
+        inputs = kernel.mixture.main.unwarp(x.reshape(-1, x.shape[2]))[0].reshape(x.shape)
         table[..., INPUTS:NECK] = inputs[..., [strongest.driver, strongest.follower]]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.curvature import newton
 from pymc_smtm.search.objective import Objective
-from pymc_smtm.search.site import BEND_TOLERANCE, Site, probe
+from pymc_smtm.search.site import BEND_TOLERANCE, Mask, Site, probe
 from pymc_smtm.settings import Array
 
 #: Bounds the work of one climb. A heavy tail gives up about an order of magnitude a step.
@@ -63,13 +63,29 @@ class Peak:
         """Return how far `x` is from the centre, in standard deviations."""
         return math.hypot(*self.scale.solve((x - self.x)[None])[0])
 
-    def holds(self, x: Array, lp: float) -> bool:
-        """Tell whether `x` is as near as a typical draw, and about as much lower as it should be.
+    def squares(self, x: Array, reach: Array) -> Array:
+        """Return the squared distance of each row, with angles the shorter way round."""
+        gaps = x - self.x
+        if (angles := reach < math.inf).any():
+            gaps[:, angles] = (gaps[:, angles] + reach[angles]) % (2 * reach[angles]) - reach[
+                angles
+            ]
+        w = self.scale.solve(gaps)
+        return np.asarray(np.einsum("ij,ij->i", w, w))
+
+    def holds(self, x: Array, lps: Array | float, reach: Array) -> Mask:
+        """Tell for each row whether it is as near as a typical draw, and about as much lower.
 
         A point that is higher than that may be on the slope of another peak.
         """
-        square = min(self.distance(x), HUGE) ** 2
-        return square < len(x) and lp < self.lp - square / 4 + 1 + NOISE_MARGIN * self.noise
+        squares = self.squares(x, reach)
+        return (squares < len(reach)) & (
+            lps < self.lp - squares / 4 + 1 + NOISE_MARGIN * self.noise
+        )
+
+    def falls(self, x: Array, lps: Array) -> Array:
+        """Return the fall to each row of `x`, as a share of the Gaussian's."""
+        return np.asarray((self.lp - lps) / (0.5 * (self.scale.solve(x - self.x) ** 2).sum(axis=1)))
 
     @property
     def log_mass(self) -> float:
@@ -91,7 +107,7 @@ def climb(
     horizon = max(HUGE, 1e20 * np.abs(x).max())  # A start may be farther out than any peak.
     for _ in range(steps):
         for peak in known:
-            if peak.summit and peak.holds(x, lp):
+            if peak.summit and peak.holds(x[None], lp, objective.reach)[0]:
                 return peak
         objective.visit(x[None])
         lp, noise = objective.level(x, lp)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.settings import Array
-from pymc_smtm.targets.protocol import LogDensity
+from pymc_smtm.targets.protocol import LogDensity, PriorDraws
 
 #: A random density is called this many times to tell its mean and its noise at a point, and at
 #: most this many times again where it gives zero.
@@ -46,6 +46,8 @@ class Objective:
         Shows a direction in the user's terms.
     codes : callable
         Returns a number for each value that stands for its name.
+    prior_draws : callable or None
+        As in `Density`.
     random : bool
         Whether it gives different values at one point.
     pattern : sparse array or None
@@ -65,6 +67,7 @@ class Objective:
     prior: LogDensity | None = None
     name_direction: Callable[[Array], str] = str
     codes: Callable[[], tuple[int, ...]] = tuple
+    prior_draws: PriorDraws | None = None
     random: bool = False
     pattern: sparse.csr_array | None = None
     dense: bool = False
@@ -97,9 +100,20 @@ class Objective:
             self,
             logp=logp,
             reach=self.reach[free],
+            prior_draws=None,
             prior=prior and (lambda rest: prior(place(rest))),
             pattern=None if self.pattern is None else self.pattern[free][:, free],
         )
+
+    def confined(self, holds: Callable[[Array], NDArray[np.bool_]]) -> "Objective":
+        """Return the same density where `holds` is true of a row, and zero elsewhere."""
+
+        def logp(x: Array) -> Array:
+            values, inside = np.full(len(x), -math.inf), holds(x)
+            values[inside] = self.logp(x[inside])
+            return values
+
+        return replace(self, logp=logp)
 
     def visit(self, x: Array) -> None:
         """Put the fence around the rows of `x`, to which the density has led."""

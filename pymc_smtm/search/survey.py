@@ -1,49 +1,45 @@
-"""Finding the regions that hold the mass, so that tuning does not settle in a minor mode."""
+"""Finding the modes: from the chains' own starts, and from extra ones while new modes turn up."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_smtm.kernel.fence import LEAD
 from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.search.ascent import End, ascend
 from pymc_smtm.search.climb import NOISE_MARGIN, Peak, climb
 from pymc_smtm.search.objective import Objective
-from pymc_smtm.search.unbounded import unbounded_direction
+from pymc_smtm.search.scatter import extra_starts, spread_of
+from pymc_smtm.search.soundings import Soundings, sound
 from pymc_smtm.search.valleys import MAX_BENDS, VALLEY, joined
 from pymc_smtm.settings import Array
 
+#: The most modes that get a sphere. Each one adds to the cost of every transition.
+MAX_MODES = 64
 #: A peak with less than e^-7, a thousandth, of the mass of the best is negligible. Laplace's
 #: estimate of a mass errs by up to the second number for each dimension, as on a Student t.
 NEGLIGIBLE, MASS_ERROR = 7.0, 1 / 3
-#: A start is not climbed from if it is within a standard deviation of an earlier one, or within
-#: this share of that one's way to its peak, as the starts in a small ball are. Only the
-#: second number of climbs are looked at, or the time would grow as the square of the chains.
-NEAR_SHARE, RECENT = 0.02, 16
-#: The most scouts, and the most evaluations for them, where the density looks Gaussian far out,
-#: where it does not or the fence hides that, and once a second peak has been seen. A scout escapes
-#: the minor mode of an ODE model about half the time, so it takes eight to make that sure.
-CALM, ROUGH, RUGGED = (4, 600), (8, 12_000), (12, 50_000)
-#: The density is rough if, at this many points this many standard deviations out in each value,
-#: its fall, as a share of the Gaussian's, varies by more than this factor, the extremes aside.
-N_SOUNDINGS, SOUNDING_DISTANCE, ROUGHNESS = 16, 3.0, 2.5
-#: Its tails are heavy if that share is below this. A t with 3 degrees of freedom has about 0.4.
-HEAVY = 0.55
-#: One beyond the fence retreats to this share of its distance, at most this many times.
-SOUNDING_RETREAT, SOUNDING_ATTEMPTS = 0.8, 12
-#: A scout starts between these many standard deviations from the peak, and is scattered further
-#: by this share of the way that the first climb came.
-SCOUT_DISTANCES, SCOUT_SHARE = (4.0, 40.0), 0.5
-#: Times that a scout's start is drawn again, ever nearer, while the density there is zero.
-SCOUT_ATTEMPTS = 6
-#: Scattered starts show where the user expects modes, but four miss one of two equal basins once
-#: in eight. So up to this many scouts, within these evaluations, start among them.
-AMONG_STARTS = 24, 6000
-#: A scout chooses its start from this many points, which cost far less than its climb.
-CANDIDATES = 16
-#: A scout starts within this share of the fence's depth, since the fence recedes from any deeper.
-SCOUT_DEPTH = 1 / LEAD
+#: A start is not climbed from if it is within a standard deviation of the first, or within this
+#: share of that one's way to its peak, as the starts in a small ball are.
+NEAR_SHARE = 0.02
+#: The search ends when this many extra starts, and this many more for each known summit, have
+#: found no new mode. Of equal basins, one is then missed once in e^4 = 55.
+QUIET, QUIET_A_SUMMIT = 36, 4
+#: Or when they have spent this many evaluations, and this many for each value, up to the third
+#: number: about a sixth of a run on an easy posterior.
+EVALS, EVALS_A_VALUE, MAX_EVALS = 1000, 80, 12_000
+#: That is multiplied by this where the density is rough or fenced; and where there are several
+#: summits, by the second number for each, up to the third number of evaluations.
+ROUGH, RUGGED, MAX_RUGGED = 2.0, 3.0, 60_000
+#: An ascent is thought to take this many steps until some have been made.
+USUAL_STEPS = 12
+#: Extra starts are climbed from in waves of at most this many. The first, whose cost is a guess,
+#: is at most the second number.
+WAVE, FIRST_WAVE = 48, 16
+#: A new peak is looked for on the slopes of this many of the nearest known ones.
+NEIGHBOURS = 2
+#: Before any peak is known, its width is taken to be this share of the starts' spread.
+NARROWING = 0.01
 
 
 @dataclass(frozen=True)
@@ -53,74 +49,86 @@ class Survey:
     Attributes
     ----------
     peaks : list of Peak
-        The peaks that the starts belong on, the one with the most mass first.
+        Those whose mass may matter, the one with the most first.
     homes : tuple of int
         For each start, its place in `peaks`.
     moved : bool
         Whether a start led to a peak of negligible mass, and so belongs on another.
-    rivals : bool
-        Whether more than one peak holds a share of the mass that matters.
-    rough, heavy : bool
-        Whether the density, far out, falls much faster in some directions than in others; and
-        whether it falls much more slowly than a Gaussian in all.
-    unbounded : ndarray or None
-        A direction along which the density does not fall. All else is then meaningless.
-    cost : int
-        The evaluations of the first climb.
+    crowded : bool
+        Whether there are more modes than `peaks` holds.
+    soundings : Soundings
+        Those around the best peak.
+    cost, searched : int
+        The evaluations of the first climb, and the number of extra starts.
     """
 
     peaks: list[Peak]
     homes: tuple[int, ...]
     moved: bool
-    rivals: bool
-    rough: bool
-    heavy: bool
-    unbounded: Array | None
+    crowded: bool
+    soundings: Soundings
     cost: int
+    searched: int
+
+
+@dataclass(frozen=True)
+class Lead:
+    """The `end` of an ascent that is in no known peak, and the chains' `starts` that led there."""
+
+    end: End
+    starts: tuple[int, ...] = ()
 
 
 @dataclass
 class Search:
-    """A search from `starts`, and from some more points if `scout`. It can stop after any climb."""
+    """A search from `starts`, and from `extra` more; None stands for as many as it takes.
+
+    It can stop after any round. Its arrays are replaced, never changed.
+    """
 
     starts: Array
     lps: Array
     guess: Scale
-    scout: bool
-    #: The separate peaks so far, an earlier search's among them, and each start's own.
+    extra: int | None
+    #: The separate peaks so far, an earlier search's among them.
     peaks: tuple[Peak, ...] = ()
+    #: Each start's peak: -1 until it is climbed from, and -2 while its lead is among `leads`.
     ends: tuple[int, ...] = ()
-    #: The starts that were climbed from, and the evaluations of the first such climb.
-    climbed: tuple[int, ...] = ()
+    leads: tuple[Lead, ...] = ()
+    #: Other places that climbs ended on, and the peak that each is joined to.
+    spots: tuple[Peak, ...] = ()
+    owners: tuple[int, ...] = ()
+    #: The evaluations of the first climb, and whether the starts lie apart.
     cost: int = 0
-    #: The scouts so far and their evaluations: of those around the best peak, and among the starts.
-    around: tuple[int, int] = (0, 0)
-    among: tuple[int, int] = (0, 0)
+    scattered: bool = False
+    #: The extra starts so far and their evaluations; and the same when the last mode was found.
+    made: tuple[int, int] = (0, 0)
+    found_at: tuple[int, int] = (0, 0)
     #: What the best peak's surroundings showed, and the mass by which that peak is known.
-    rough: bool = False
-    heavy: bool = False
-    fenced: bool = False
-    unbounded: Array | None = None
+    soundings: Soundings = field(default_factory=Soundings)
     sounded: float = math.nan
 
     def advance(self, objective: Objective) -> Survey | None:
-        """Make one climb, or return what was found if none is left to make."""
+        """Make one round of calls, or return what was found if none is left to make."""
         objective.visit(np.vstack([self.starts, *(peak.x for peak in self.peaks)]))
-        around = ROUGH if self.rough or self.fenced else CALM
-        if sum(peak.summit for peak in self.peaks) > 1:
-            around = RUGGED
-        if len(self.ends) < len(self.starts):
-            self._follow_starts(objective)
-        elif self._best.log_mass != self.sounded:
-            self._sound(objective)
-        elif self._may_scout(self.around, around):
-            self._scout(objective, self._around_the_best)
-            self.around = self.around[0] + 1, self.around[1] + objective.spent
-        elif self._may_scout(self.among, AMONG_STARTS) and self._in_doubt:
-            self._scout(objective, self._among_the_starts)
-            self.among = self.among[0] + 1, self.among[1] + objective.spent
+        before, modes = objective.spent, len(self._major) and self._major
+        if not self.ends:
+            self._first_climb(objective)
+        elif self.leads:
+            self._follow(objective)
+        elif -1 in self.ends:
+            self._own_starts(objective)
+        elif not abs(self._best.log_mass - self.sounded) < VALLEY:
+            self.soundings = sound(objective, self._best, self.starts[0])
+            self.sounded = self._best.log_mass
+        elif count := self._wanted:
+            self._extra_starts(objective, count)
         else:
             return self._survey()
+        if self.made[0]:
+            self.made = self.made[0], self.made[1] + objective.spent - before
+            if any(peak not in (modes or ()) for peak in self._major):
+                self.found_at = self.made
         return None
 
     def so_far(self, reached: Peak | None) -> Survey | None:
@@ -131,8 +139,8 @@ class Search:
             search = self
         if not search.peaks:
             return None
-        unfollowed = (search.peaks.index(search._best),) * (len(self.starts) - len(self.ends))
-        return replace(search, ends=self.ends + unfollowed)._survey()
+        best, ends = search.peaks.index(search._best), self.ends or (-1,) * len(self.starts)
+        return replace(search, ends=tuple(best if k < 0 else k for k in ends))._survey()
 
     @property
     def _best(self) -> Peak:
@@ -140,51 +148,120 @@ class Search:
 
     @property
     def _major(self) -> list[Peak]:
-        return [peak for peak in self.peaks if self._matters(peak)]
+        floor = self._floor if self.peaks else math.inf
+        return [peak for peak in self.peaks if peak.log_mass >= floor]
 
     @property
-    def _in_doubt(self) -> bool:
-        """Whether the starts were scattered, and yet no second mode is known."""
-        return len(self.climbed) > 1 and len(self._major) == 1
-
-    def _matters(self, peak: Peak) -> bool:
+    def _floor(self) -> float:
+        """The least log mass that may matter."""
         best = self._best
-        error = MASS_ERROR * len(peak.x) + NOISE_MARGIN * best.noise
-        return peak.log_mass > best.log_mass - NEGLIGIBLE - error
+        return best.log_mass - NEGLIGIBLE - MASS_ERROR * len(best.x) - NOISE_MARGIN * best.noise
 
-    def _may_scout(self, done: tuple[int, int], most: tuple[int, int]) -> bool:
-        allowed = self.scout and self.unbounded is None
-        return allowed and done[0] < most[0] and done[1] + self.cost <= most[1]
+    @property
+    def _summits(self) -> int:
+        return sum(peak.summit for peak in self.peaks)
 
-    def _follow_starts(self, objective: Objective) -> None:
-        """Find where the next starts lead, up to the second that needs a climb of its own."""
-        while (c := len(self.ends)) < len(self.starts):
-            twins = (i for i in self.climbed[-RECENT:] if self._near(c, i))
-            if (twin := next(twins, None)) is not None:
-                self.ends += (self.ends[twin],)
-                continue
-            if objective.spent:
-                return
-            # Where two peaks have one shape, the first's saves measuring the second's.
-            guess = self._best.scale if self.peaks and self._best.summit else self.guess
-            self.ends += (self._explore(objective, Peak(self.starts[c], self.lps[c], guess)),)
-            self.climbed, self.cost = (*self.climbed, c), self.cost or objective.spent
+    @property
+    def _budget(self) -> float:
+        """The evaluations that extra starts may still spend."""
+        if self.extra is not None:
+            return math.inf
+        budget: float = min(EVALS + EVALS_A_VALUE * self.starts.shape[1], MAX_EVALS)
+        if self._summits > 1:
+            budget = min(budget * RUGGED * self._summits, MAX_RUGGED)
+        elif self.soundings.rough or self.soundings.fenced:
+            budget = min(budget * ROUGH, MAX_EVALS)
+        return budget - (self.made[1] - self.found_at[1])
 
-    def _near(self, start: int, climbed: int) -> bool:
-        peak, x = self.peaks[self.ends[climbed]], self.starts[climbed]
-        gap = math.hypot(*peak.scale.solve((self.starts[start] - x)[None])[0])
-        return gap <= max(1.0, NEAR_SHARE * peak.distance(x))
+    @property
+    def _wanted(self) -> int:
+        """The size of the next wave of extra starts."""
+        (made, spent), dim = self.made, self.starts.shape[1]
+        if self.soundings.unbounded is not None or len(self._major) > MAX_MODES:
+            return 0
+        if self.extra is not None:
+            return min(self.extra - made, WAVE)
+        quiet = QUIET + QUIET_A_SUMMIT * self._summits - (made - self.found_at[0])
+        each = spent / made if made else USUAL_STEPS * (dim + 2)
+        return max(0, int(min(quiet, self._budget / each, WAVE if made else FIRST_WAVE)))
 
-    def _survey(self) -> Survey:
-        best, major = self._best, self._major
-        found = [self.peaks[k] for k in self.ends]
-        homes = [peak if peak in major else best for peak in found]
-        moved = any(p.summit and home is not p for p, home in zip(found, homes, strict=True))
-        peaks = sorted(dict.fromkeys(homes), key=lambda peak: -peak.log_mass)
-        places = tuple(map(peaks.index, homes))
-        return Survey(
-            peaks, places, moved, len(major) > 1, self.rough, self.heavy, self.unbounded, self.cost
+    def _first_climb(self, objective: Objective) -> None:
+        """Climb from the highest start, and see which others need no climb of their own."""
+        first = int(self.lps.argmax())
+        origin = start = Peak(self.starts[first], float(self.lps[first]), self.guess)
+        if objective.prior_draws and (spread := spread_of(self.starts)).all() and not self.peaks:
+            at = self.starts[[first]], self.lps[[first]]
+            [end] = ascend(objective, at, Scale.of(NARROWING * spread), spread)
+            start = Peak(end.x, end.lp, self.guess)
+        before = objective.spent
+        k = self._explore(objective, start)
+        peak, self.cost = self.peaks[k], objective.spent - before
+        gaps = np.linalg.norm(peak.scale.solve(self.starts - origin.x), axis=1)
+        near = gaps <= max(1.0, NEAR_SHARE * peak.distance(origin.x))
+        self.ends, self.scattered = tuple(np.where(near, k, -1).tolist()), not near.all()
+
+    def _own_starts(self, objective: Objective) -> None:
+        todo = np.flatnonzero(np.equal(self.ends, -1))
+        _, rows, twins = np.unique(
+            self.starts[todo], return_index=True, return_inverse=True, axis=0
         )
+        rows = todo[rows[:WAVE]]
+        spread = np.fmax(spread_of(np.vstack([self.starts, self._best.x])), self._widths)
+        ends = self._ascend(objective, (self.starts[rows], self.lps[rows]), spread)
+        for k, end in enumerate(ends):
+            self._note(Lead(end, tuple(todo[twins.ravel() == k].tolist())))
+
+    def _extra_starts(self, objective: Objective, count: int) -> None:
+        origins = self.starts if self.scattered else self.starts[:1]
+        starts, spread = extra_starts(objective, count, self.peaks, origins)
+        for end in self._ascend(objective, starts, spread, 2 * self._budget):
+            self._note(Lead(end))
+        self.made = self.made[0] + count, self.made[1]
+
+    @property
+    def _widths(self) -> Array:
+        return self._best.scale.marginal()
+
+    def _ascend(
+        self, objective: Objective, starts: tuple[Array, Array], spread: Array,
+        budget: float = math.inf,
+    ) -> list[End]:  # fmt: skip
+        known = *self.peaks, *self.spots
+        return ascend(objective, starts, self._best.scale, spread, known, budget=budget)
+
+    def _note(self, lead: Lead) -> None:
+        """Settle a lead that ended in a known peak. The others wait, the highest first."""
+        if (home := lead.end.home) is None:
+            self.leads = tuple(sorted((*self.leads, lead), key=lambda lead: -lead.end.lp))
+        self._settle(lead, -2 if home is None else (*range(len(self.peaks)), *self.owners)[home])
+
+    def _settle(self, lead: Lead, k: int) -> None:
+        self.ends = tuple(k if c in lead.starts else own for c, own in enumerate(self.ends))
+
+    def _follow(self, objective: Objective) -> None:
+        """Find where the next leads belong, up to the first that needs an evaluation."""
+        before = objective.spent
+        while self.leads and objective.spent == before:
+            lead, best = self.leads[0], self._best
+            # Where two peaks have one shape, the first's saves measuring the second's.
+            start = Peak(lead.end.x, lead.end.lp, best.scale if best.summit else self.guess)
+            promising = start.lp + best.scale.log_det > self._floor
+            if lead.starts or self._budget > (
+                -self.cost - MAX_EVALS * 0 if promising else self.cost
+            ):
+                k = self._known(objective, start) if lead.end.level else None
+                self._settle(lead, self._explore(objective, start) if k is None else k)
+            self.leads = self.leads[1:]
+
+    def _known(self, objective: Objective, start: Peak) -> int | None:
+        """Return the peak that `start` is in, or on the slope of, at the cost of no climb."""
+        for k, peak in zip(
+            (*range(len(self.peaks)), *self.owners), (*self.peaks, *self.spots), strict=True
+        ):
+            if peak.holds(start.x[None], start.lp, objective.reach)[0]:
+                return k
+        k = self._region(objective, start, bends=0)
+        return None if k is None or start.lp > self.peaks[k].lp + VALLEY else k
 
     def _explore(self, objective: Objective, start: Peak) -> int:
         """Climb, and return the index of the peak that was reached."""
@@ -192,70 +269,29 @@ class Search:
         if peak in self.peaks:
             return self.peaks.index(peak)
         # Two spots on one curved ridge are not two modes.
-        k = self._region(objective, peak, MAX_BENDS if self.peaks and self._matters(peak) else 0)
-        if k is None:
+        matters = self.peaks and peak.log_mass > self._floor
+        if (k := self._region(objective, peak, MAX_BENDS if matters else 0)) is None:
             self.peaks += (peak,)
             return len(self.peaks) - 1
         if peak.log_mass > self.peaks[k].log_mass + VALLEY + NOISE_MARGIN * peak.noise:
-            self.peaks = (*self.peaks[:k], peak, *self.peaks[k + 1 :])
+            self.peaks, peak = (*self.peaks[:k], peak, *self.peaks[k + 1 :]), self.peaks[k]
+        self.spots, self.owners = (*self.spots, peak), (*self.owners, k)
         return k
 
     def _region(self, objective: Objective, start: Peak, bends: int) -> int | None:
         """Return the index of a peak that no valley parts from `start`."""
-        ways = (joined(objective, start, peak, bends) for peak in self.peaks)
-        return next((k for k, level in enumerate(ways) if level), None)
+        owners, places = (*range(len(self.peaks)), *self.owners), (*self.peaks, *self.spots)
+        gaps = [place.squares(start.x[None], objective.reach)[0] for place in places]
+        for rank, n in enumerate(np.argsort(gaps)[:NEIGHBOURS].tolist()):
+            if joined(objective, start, places[n], 0 if rank else bends):
+                return int(owners[n])
+        return None
 
-    def _scout(self, objective: Objective, scatter: Callable[[np.random.Generator], Array]) -> None:
-        """Climb from one of some points that are `scatter`ed away from the best peak.
-
-        It is the one that the peak explains least, for that may be on the slope of another.
-        """
-        peak = self._best
-        objective.visit(peak.x[None])
-        for attempt in range(SCOUT_ATTEMPTS):
-            x = peak.x + scatter(objective.rng) / 2**attempt
-            x = x[objective.inside(x, SCOUT_DEPTH)]
-            if len(x) and (lps := objective(x)).max() > -math.inf:
-                k = int(np.argmin(_falls(peak, x, lps)))
-                self._explore(objective, Peak(x[k], float(lps[k]), peak.scale))
-                break
-
-    def _around_the_best(self, rng: np.random.Generator) -> Array:
-        peak, shape = self._best, (CANDIDATES, self.starts.shape[1])
-        distance = math.exp(rng.uniform(*np.log(SCOUT_DISTANCES))) / math.sqrt(shape[1])
-        offsets = distance * peak.scale.apply(rng.standard_normal(shape))
-        return offsets + SCOUT_SHARE * (peak.x - self.starts[0]) * rng.standard_normal(shape)
-
-    def _among_the_starts(self, rng: np.random.Generator) -> Array:
-        points = np.vstack([self.starts[list(self.climbed)], self._best.x]) - self._best.x
-        low, high = points.min(axis=0), points.max(axis=0)
-        # n uniform draws span (n - 1) / (n + 1) of their range, on average.
-        margins = (high - low) * rng.uniform(0, 2 / (len(points) - 1), (CANDIDATES, 1))
-        return rng.uniform(low - margins, high + margins)
-
-    def _sound(self, objective: Objective) -> None:
-        """Tell from points far from the best peak whether the density is bounded, or rough."""
-        peak, self.sounded = self._best, self._best.log_mass
-        self.unbounded = unbounded_direction(objective, peak, self.starts[0])
-        if self.unbounded is not None:
-            return
-        # Beside the middle of a heavy tail, the density looks rough and its tails light.
-        for centre in filter(None, (peak.top, peak)):
-            self._sound_around(objective, centre)
-            if self.heavy:
-                break
-
-    def _sound_around(self, objective: Objective, peak: Peak) -> None:
-        w = SOUNDING_DISTANCE * objective.rng.standard_normal((N_SOUNDINGS, len(peak.x)))
-        x = peak.x + peak.scale.apply(w)
-        self.fenced = not objective.inside(x).all()
-        for _ in range(SOUNDING_ATTEMPTS * self.fenced):  # The fence is no sign of roughness.
-            x += (1 - SOUNDING_RETREAT) * (peak.x - x) * ~objective.inside(x)[:, None]
-        falls = _falls(peak, x, objective(x))
-        low, high = np.sort(falls)[[N_SOUNDINGS // 8, -1 - N_SOUNDINGS // 8]]
-        self.rough, self.heavy = not 0 < high / ROUGHNESS < low, bool(high < HEAVY)
-
-
-def _falls(peak: Peak, x: Array, lps: Array) -> Array:
-    """Return the fall from `peak` to each row of `x`, as a share of its Gaussian's."""
-    return np.asarray((peak.lp - lps) / (0.5 * (peak.scale.solve(x - peak.x) ** 2).sum(axis=1)))
+    def _survey(self) -> Survey:
+        major = sorted(self._major or [self._best], key=lambda peak: -peak.log_mass)
+        peaks, found = major[:MAX_MODES], [self.peaks[k] for k in self.ends]
+        homes = tuple(peaks.index(peak) if peak in peaks else 0 for peak in found)
+        moved = any(peak.summit and peak not in major for peak in found)
+        return Survey(
+            peaks, homes, moved, len(major) > MAX_MODES, self.soundings, self.cost, self.made[0]
+        )

@@ -1,11 +1,13 @@
 """Whether two points lie in one mode: whether a way without a valley joins them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_smtm.kernel.window import Window
-from pymc_smtm.search.climb import NOISE_MARGIN, Peak, climb
+from pymc_smtm.search.ascent import ascend
+from pymc_smtm.search.climb import NOISE_MARGIN, Peak
 from pymc_smtm.search.objective import Objective
 
 #: A dip in log density this deep separates two regions.
@@ -21,7 +23,7 @@ MAX_BENDS = 6
 def joined(objective: Objective, start: Peak, end: Peak, bends: int) -> bool:
     """Tell whether a way without a valley leads from `start` to `end`.
 
-    The way may bend: its lowest point climbs, and then each half is tried with a bend less.
+    The way may bend: its lowest point climbs sideways, and each half is tried with a bend less.
     """
     near = Window.around(end.x, end.scale, objective.reach).wrap(start.x)
     if max(end.distance(near), start.distance(end.x + (start.x - near))) < SAME:
@@ -35,7 +37,9 @@ def joined(objective: Objective, start: Peak, end: Peak, bends: int) -> bool:
     k = int(depths.argmax())
     if depths[k] < valley or not bends or depths[k] == math.inf:
         return bool(depths[k] < valley)
-    middle = climb(objective, Peak(way[k], float(heights[k + 1]), end.scale))
+    spread = np.maximum(np.abs(end.x - near), end.scale.marginal())
+    [top] = ascend(objective, (way[[k]], heights[[k + 1]]), end.scale, spread, across=end.x - near)
+    middle = replace(end, x=top.x, lp=top.lp)
     return (
         middle.lp > min(start.lp, end.lp) - valley
         and joined(objective, start, middle, bends - 1)

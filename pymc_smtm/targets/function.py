@@ -6,6 +6,7 @@ from typing import Any
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.answers import read_many, read_one
 from pymc_smtm.targets.layout import Layout
+from pymc_smtm.targets.protocol import PriorDraws
 
 
 class PlainDensity:
@@ -15,6 +16,8 @@ class PlainDensity:
     """
 
     prior: Callable[[Array, Array], Array] | None = None
+    prior_draws: PriorDraws | None = None
+    improper_priors: tuple[str, ...] = ()
 
     def __init__(
         self,

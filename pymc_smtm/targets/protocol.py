@@ -4,6 +4,8 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
+
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.layout import Layout
@@ -12,6 +14,8 @@ from pymc_smtm.targets.space import Space
 
 #: From rows of points to their log densities.
 LogDensity = Callable[[Array], Array]
+#: From a count and a generator to rows of prior draws, in which a value with no prior is NaN.
+PriorDraws = Callable[[int, np.random.Generator], Array]
 
 
 class Density(Protocol):
@@ -23,6 +27,10 @@ class Density(Protocol):
     layout: Layout
     #: From rows and a context to their log priors, if a black box is to be kept near the prior.
     prior: Callable[[Array, Array], Array] | None
+    #: Where the search for modes starts from, if the density has a prior of its own.
+    prior_draws: PriorDraws | None
+    #: The variables whose prior is improper.
+    improper_priors: tuple[str, ...]
 
     def __call__(self, x: Array, context: Array) -> Any:
         """Return the log density, which may be an `Evaluation`."""

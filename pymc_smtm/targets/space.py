@@ -80,6 +80,17 @@ class Space:
         columns = zip(self._priors, shares.T, strict=True)
         return np.column_stack([p.support.unconstrain(p.quantiles(own)) for p, own in columns])
 
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Return prior draws. With no prior they are uniform within finite bounds, or else NaN."""
+        shares = rng.random((count, len(self.free)))
+        if self.has_prior:
+            return self.quantiles(shares)
+        columns = zip((self.supports[i] for i in self.free.tolist()), shares.T, strict=True)
+        return np.column_stack([
+            s.unconstrain(Prior(s).quantiles(own)) if s.half < math.inf else own * math.nan
+            for s, own in columns
+        ])  # fmt: skip
+
 
 @compiled
 def _constrain(

@@ -1,12 +1,12 @@
 """The draws of one epoch, and what they say about mixing."""
 
 import math
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.settings import Array
 from pymc_smtm.tuning.mixing import autocorrelation_times
 
@@ -55,12 +55,6 @@ class Mixing:
     drifting: bool = False
     stuck: bool = False
 
-    @classmethod
-    def worst(cls, mixings: list["Mixing"]) -> "Mixing":
-        """Sum up the mixing in separate modes."""
-        times, esses, typical, variances, drifting, stuck = zip(*map(astuple, mixings), strict=True)
-        return cls(max(times), min(esses), min(typical), max(variances), any(drifting), any(stuck))
-
 
 @dataclass
 class Epoch:
@@ -74,11 +68,14 @@ class Epoch:
         Thinned draws of shape (chains, rows, d + 1), with the log density last.
     jumps : ndarray
         Beside other steps, each value's squared deviations and squared jumps within draws.
+    leaps : tuple of int
+        The leaps that were tried, and those that were accepted.
     """
 
     made: int = 0
     parts: tuple[Array, ...] = ()
     jumps: Array = field(default_factory=lambda: np.zeros(0))
+    leaps: tuple[int, int] = (0, 0)
 
     def add(self, draws: Array, length: int, shared: bool) -> None:
         """Take the next transitions of an epoch of `length`."""
@@ -92,18 +89,31 @@ class Epoch:
             sums = np.stack([count * x.var(axis=1), (np.diff(x, axis=1) ** 2).sum(axis=1)]).sum(1)
             self.jumps = self.jumps + sums if self.jumps.size else sums
 
-    def window(self, chosen: NDArray[np.bool_], sphere: Geometry) -> Array:
-        """Return the thinned draws of the `chosen` chains, as `sphere` sees them."""
-        window = np.concatenate(self.parts, axis=1)[chosen]
-        if sphere.warp:
-            rows = window.reshape(-1, window.shape[2])
-            inputs, jacobians = sphere.unwarp(rows[:, :-1])
-            window = np.column_stack([inputs, rows[:, -1] + jacobians]).reshape(window.shape)
-        return window
+    @property
+    def draws(self) -> Array:
+        """The thinned draws, of shape (chains, rows, d + 1)."""
+        return np.concatenate(self.parts, axis=1)
 
-    def mixing(self, chosen: NDArray[np.bool_], sphere: Geometry) -> Mixing:
-        """Measure the draws of the `chosen` chains, which walk on `sphere`."""
-        window = self.window(chosen, sphere)
+    def by_mode(self, mixture: Mixture) -> list[Array]:
+        """Return the `draws` in each mode; if there are several, as if of one chain."""
+        if len(mixture) == 1:
+            return [self.draws]
+        rows = np.concatenate(self.draws)
+        modes, parts = mixture.locate(rows[:, :-1])[1], []
+        for k, sphere in enumerate(mixture.spheres):
+            parts.append(rows[None, modes == k])
+            parts[k][..., :-1] = sphere.window.wrap(parts[k][..., :-1])
+        return parts
+
+    def mixing(self, mixture: Mixture) -> Mixing:
+        """Measure the draws, as the `mixture` that they were made on sees them."""
+        window = self.draws
+        if len(mixture) == 1:
+            window = unwarped(window, mixture.main)
+        else:  # The values themselves show how slowly chains change modes.
+            window[..., -1] -= mixture.locate(np.concatenate(window)[:, :-1])[0].reshape(
+                len(window), -1
+            )
         chains, rows, width = window.shape
         if rows < MIN_ROWS:
             return Mixing()
@@ -126,3 +136,12 @@ class Epoch:
         ess, moving = transitions / slowest, max(np.ptp(late) / 2, (late - early).max()) > margin
         drifting = bool(moving and ess < TRUSTED_ESS)
         return Mixing(time, ess, transitions / typical, float(lps.var()), drifting)
+
+
+def unwarped(draws: Array, sphere: Geometry) -> Array:
+    """Return `draws`, whose last axis ends with the log density, as `sphere` sees them."""
+    if not sphere.warp:
+        return draws
+    rows = draws.reshape(-1, draws.shape[-1])
+    inputs, jacobians = sphere.unwarp(rows[:, :-1])
+    return np.column_stack([inputs, rows[:, -1] + jacobians]).reshape(draws.shape)

@@ -18,7 +18,7 @@ class Found(IntFlag):
     THINNING = 8
     #: The log density varies too widely, and the chains mix too slowly, for a heavy tail.
     FUNNEL = 16
-    #: More than one peak holds mass.
+    #: More than one peak holds mass, and chains do not move between them all.
     MODES = 32
     #: A chain was taken from a peak of negligible mass.
     MOVED = 64
@@ -30,6 +30,12 @@ class Found(IntFlag):
     WARPED = 512
     #: Tuning ran out of evaluations.
     CUT = 1024
+    #: The kernel leaps between modes, of which more than one holds much mass.
+    LEAPING = 2048
+    #: There are more modes than the kernel has spheres for, or than the search had time to find.
+    CROWDED = 4096
+    #: A prior is improper, so there is no evidence.
+    IMPROPER_PRIOR = 8192
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,10 @@ class Findings:
         With `Found.IMPROPER`, the direction that has no bound, in the user's names.
     necks, relations : tuple
         Once tuning has ended, the necks that the draws must have, and what a warp has learned.
+    searched : int
+        The extra starts from which the search for modes climbed.
+    improper_priors : str
+        With `Found.IMPROPER_PRIOR`, the names of their variables.
     """
 
     found: int
@@ -70,3 +80,5 @@ class Findings:
     direction: str = ""
     necks: tuple[Neck, ...] = ()
     relations: tuple[Relation, ...] = ()
+    searched: int = 0
+    improper_priors: str = ""

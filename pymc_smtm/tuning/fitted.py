@@ -1,32 +1,35 @@
 """Fitting the whole sphere (``adapt="auto"``, ``"dense"`` and ``"diag"``).
 
-A search first finds the bulk and a Gaussian guess at it. After each epoch the spheres are refitted
-to its draws, until that has settled.
+A search first finds the modes and a Gaussian guess at each. After each epoch their spheres are
+refitted to its draws, until that has settled.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
-from scipy.special import softmax
 
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.transition import Move
 from pymc_smtm.search.climb import NOISE_MARGIN, Peak
 from pymc_smtm.search.objective import Objective
-from pymc_smtm.search.survey import Search, Survey
+from pymc_smtm.search.survey import Survey
 from pymc_smtm.search.unbounded import runaway_direction
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.protocol import LogDensity
-from pymc_smtm.tuning import moves
-from pymc_smtm.tuning.epoch import Epoch, Mixing
+from pymc_smtm.tuning import modes, moves
+from pymc_smtm.tuning.epoch import Mixing
 from pymc_smtm.tuning.findings import Findings, Found
+from pymc_smtm.tuning.modes import Mode
 from pymc_smtm.tuning.noise import Noise
-from pymc_smtm.tuning.sphere import MIN_ESS, refit
+from pymc_smtm.tuning.searches import FIRST_SCALE, SURPRISE, Searches
+from pymc_smtm.tuning.sphere import MIN_ESS, around, refit_with_warp
 from pymc_smtm.tuning.strategy import SETTLED_ESS, Positions, Progress, Strategy
-from pymc_smtm.tuning.warp.bending import Bending, pays
+from pymc_smtm.tuning.warp.bending import Bending
 from pymc_smtm.tuning.warp.relations import relations_of
 
 #: On a smooth density, this many effective draws of the slowest value in an epoch are enough.
@@ -37,10 +40,6 @@ ROUGH_TIME = 5.0
 ROUGH_MARGIN = 2.0
 #: Tuning goes on if a refit changes more than this (see `refit`): the mixing is out of date.
 SMALL_CHANGE = 1.0
-#: A log density this far above the best known peak shows that the search stopped short.
-SURPRISE = 5.0
-#: The first guess at every scale. Not a round number, so probes do not land exactly on walls.
-FIRST_SCALE = math.exp(-1)
 #: Where no other step waits for it, a tuning draw is this long or ends its epoch.
 HURRIED_DRAW = 250
 #: The fence is widened around one transition in this many.
@@ -51,38 +50,39 @@ FUNNEL_VARIANCE, FUNNEL_TIME = 2.0, 20.0
 
 
 @dataclass
-class Searches:
-    """Whether a search is due, the one under way, and what those that have ended found."""
+class Knowledge:
+    """The searches, and the mode under each sphere."""
 
-    due: bool
-    current: Search | None = None
-    count: int = 0
-    #: Another is due above this log density.
-    ceiling: float = -math.inf
-    #: All the peaks that are known, and the log masses of those that the spheres were placed on.
-    peaks: tuple[Peak, ...] = ()
-    placed: tuple[float, ...] = ()
-    #: Whether the search under way is from one chain, to see if one from all is called for.
-    trial: bool = False
-    bending: Bending = field(default_factory=Bending)
+    searches: Searches
+    modes: tuple[Mode, ...]
+    #: Whether the modes are to be weighed, and whether the last epoch shunned one.
+    unweighed: bool = False
+    shunned: bool = False
 
 
 class Fitted(Strategy):
     """Adds leaps and short steps to the paper's transition. `placed` skips the first search."""
 
-    memory: Searches
+    memory: Knowledge
 
     def __init__(self, settings: Settings, progress: Progress, shared: bool, placed: bool) -> None:
         super().__init__(settings, progress, shared)
-        self.memory = Searches(due=not placed)
+        known = tuple(Mode(log_mass=math.log(weight)) for weight in progress.mixture.weights)
+        self.memory = Knowledge(Searches(due=not placed), known)
+
+    @property
+    def _leaps(self) -> bool:
+        """Whether the spheres make a density to leap from, and the target holds still for it."""
+        return self.settings.sphere and not self.shared
 
     @property
     def _rough(self) -> bool:
         """Whether the density is far from any that a sphere fits."""
         # Noise alone slows chains, by about the square of the acceptance rate that it allows.
         time = self.progress.mixing.time * (self.progress.noise or Noise()).acceptance ** 2
-        bending = self.memory.bending
-        known = bending.loose if self.progress.spheres[0].warp else bending.rough
+        mixture = self.progress.mixture
+        bending = self.memory.modes[mixture.weights.argmax()].bending
+        known = bending.loose if mixture.main.warp else bending.rough
         return known or (self.settings.sphere and time > ROUGH_TIME)
 
     @property
@@ -98,31 +98,36 @@ class Fitted(Strategy):
         return min(max(HURRIED_DRAW, super().draw_length), left)
 
     @property
+    def _to_bend(self) -> int | None:
+        """The first mode whose warp has work due."""
+        return next((k for k, mode in enumerate(self.memory.modes) if mode.bending.due), None)
+
+    @property
     def search_due(self) -> bool:
         """Whether `search` must come before the next transition."""
-        return self.memory.due or self.memory.bending.due
+        return self.memory.searches.due or self.memory.unweighed or self._to_bend is not None
 
     @property
     def activity(self) -> str:
         """What comes next, in words."""
-        if self.memory.due:
+        if self.memory.searches.due or self.memory.unweighed:
             return "climbing"
-        return "fitting a warp" if self.memory.bending.due else super().activity
+        return super().activity if self._to_bend is None else "fitting a warp"
 
     def prepare(self, objective: Objective, positions: Positions, newly_random: bool) -> None:
         """Fence the chains in, follow any that stray, and forget a search that noise misled."""
         self.observe(positions[0][:, None], objective.prior)
         if not self.trusted:
             self._follow_strays(objective, positions)
-        if newly_random and self.memory.count:
-            self._forget_the_warp()
-            self.memory = Searches(due=True)
+        if newly_random and self.memory.searches.count:
+            self._forget_the_warps()
+            self.memory.searches = Searches(due=True)
             self.progress.found &= ~(Found.MODES | Found.MOVED)
 
     def _follow_strays(self, objective: Objective, points: Positions) -> None:
         """Give up if one of the `points` has strayed along a direction with no bound."""
-        if self.memory.peaks:
-            peak = max(self.memory.peaks, key=lambda peak: peak.log_mass)
+        if peaks := self.memory.searches.peaks:
+            peak = max(peaks, key=lambda peak: peak.log_mass)
             objective.visit(np.vstack([points[0], peak.x]))
             if (direction := runaway_direction(objective, peak, *points)) is not None:
                 self._give_up(objective, direction)
@@ -134,181 +139,197 @@ class Fitted(Strategy):
             self.progress.fence = (self.progress.fence or Fence()).widened(priors, x.shape[2])
 
     def search(self, objective: Objective, positions: Positions) -> Positions | None:
-        """Make one climb. After the last, place the spheres and the chains on the peaks."""
-        settings, progress, memory = self.settings, self.progress, self.memory
-        if not memory.due:
-            return self._bend(objective, positions)
-        first = not memory.count
-        if memory.current is None:
-            guess = progress.spheres[0].affine.scale.times(1 / settings.radius)
-            if first and settings.scale is None and not progress.elapsed:
+        """Make one round of climbs, of weighing the modes, or of the work on a warp."""
+        settings, progress, searches = self.settings, self.progress, self.memory.searches
+        if not searches.due:
+            k = self._to_bend
+            return (
+                self._weigh(objective, positions)
+                if k is None
+                else self._bend(objective, positions, k)
+            )
+        if searches.current is None:
+            guess = progress.mixture.main.affine.scale.times(1 / settings.radius)
+            if not (searches.count or progress.elapsed) and settings.scale is None:
                 guess = Scale.of(np.full(settings.dim, FIRST_SCALE))
-            # Most later alarms are false, and the highest chain alone can tell.
-            memory.trial = not (first or memory.trial or self.shared) and len(positions[0]) > 1
-            chosen = positions[1].argmax(keepdims=True) if memory.trial else slice(None)
-            starts = positions[0][chosen], positions[1][chosen]
-            memory.current = Search(*starts, guess, scout=first, peaks=memory.peaks)
-        if (survey := memory.current.advance(objective)) is None:
-            return None
-        return self._conclude(objective, survey, memory.current.peaks)
+            searches.begin(positions, guess, 0 if self.shared else settings.extra_starts)
+        assert searches.current
+        survey = searches.current.advance(objective)
+        return survey and self._conclude(objective, survey)
 
     def abandon(self, objective: Objective, positions: Positions) -> Positions | None:
         """Use the peaks and the warp that there are so far."""
-        memory, landing = self.memory, None
-        if (search := memory.current) and not memory.trial:
-            if survey := search.so_far(objective.reached):
-                landing = self._conclude(objective, survey, search.peaks)
-        elif memory.bending.due:
-            first = memory.bending.top == math.inf
-            self._use(memory.bending.so_far(self.settings, self.progress.spheres[0]), first)
+        searches, landing = self.memory.searches, None
+        if searches.current and not searches.trial:
+            if survey := searches.current.so_far(objective.reached):
+                landing = self._conclude(objective, survey)
+        elif (k := self._to_bend) is not None:
+            bending, sphere = self.memory.modes[k].bending, self.progress.mixture.spheres[k]
+            first = bending.top == math.inf
+            self._use(k, bending.so_far(self.settings, sphere), first)
         self.observe((landing or positions)[0][:, None], objective.prior)
         return landing
 
-    def _conclude(
-        self, objective: Objective, survey: Survey, peaks: tuple[Peak, ...]
-    ) -> Positions | None:
-        settings, progress, memory = self.settings, self.progress, self.memory
-        first = not memory.count
-        # Other steps will move the peaks, so then none is remembered.
-        memory.peaks, memory.current = () if self.shared else peaks, None
-        if memory.trial and self._is_news(survey):
+    def _conclude(self, objective: Objective, survey: Survey) -> Positions | None:
+        """Place the spheres and the chains on the peaks, if the search calls for that."""
+        progress, searches = self.progress, self.memory.searches
+        first, placed = not searches.count, searches.placed
+        progress.searched += survey.searched
+        if not searches.end(survey, self.shared):
             return None
-        memory.trial = False
-        memory.due, memory.count = False, memory.count + 1
-        if survey.unbounded is not None:
-            self._give_up(objective, survey.unbounded)
+        if survey.soundings.unbounded is not None:
+            self._give_up(objective, survey.soundings.unbounded)
             return None
-        if not first:  # It may have found a peak that dwarfs the earlier ones.
-            progress.found &= ~Found.MODES
-        progress.found |= Found.MODES * survey.rivals
-        # Each false alarm raises the bar, for a funnel is full of them.
-        highest = max(peak.lp for peak in survey.peaks)
-        memory.ceiling = max(memory.ceiling, highest) + SURPRISE * memory.count
-        if not (first or self._is_news(survey)):
+        # It may have found a peak that dwarfs the earlier ones.
+        progress.found &= ~(Found.MODES | Found.CROWDED)
+        progress.found |= Found.MODES * (len(survey.peaks) > 1 and not self._leaps)
+        progress.found |= Found.CROWDED * (survey.crowded and self._leaps)
+        if searches.placed is placed:
             return None
-        self._place(survey)
-        if not (first and settings.step_size):
-            progress.log_step = moves.log_fitted_step(settings)
         homes = [survey.peaks[k] for k in survey.homes]
+        self._place(survey, modes.by_place(survey.peaks) if self._leaps else homes[:1])
+        if not (first and self.settings.step_size):
+            progress.log_step = moves.log_fitted_step(self.settings)
         return np.array([home.x for home in homes]), np.array([home.lp for home in homes])
 
-    def _guess(self, x: Array, lp: float) -> Peak:
-        """Return the peak that the one sphere was placed on, or else that sphere around `x`."""
-        memory, scale = self.memory, self.progress.spheres[0].scale
-        placed = (peak for peak in memory.peaks if peak.log_mass in memory.placed)
-        return next(placed, None) or Peak(x, lp, scale.times(1 / self.settings.radius))
+    def _place(self, survey: Survey, peaks: list[Peak]) -> None:
+        progress, memory, seen = self.progress, self.memory, survey.soundings
+        memory.modes = tuple(
+            Mode(peak, Bending(survey.cost, seen.rough, seen.heavy), modes.laplace(peak))
+            for peak in peaks
+        )
+        memory.unweighed, memory.shunned = len(peaks) > 1, False
+        spheres = (around(peak, self.settings, progress.mixture.main.reach) for peak in peaks)
+        progress.mixture = Mixture(tuple(spheres), modes.weights_for(memory.modes))
+        progress.start_over()
+        progress.found |= Found.MOVED * (survey.moved and len(survey.homes) > 1)
+        # A far start is no reason to call a black box far out, now that the chains have left it.
+        progress.fence, progress.noise_due = progress.fence and Fence(progress.fence.top), True
 
-    def _bend(self, objective: Objective, positions: Positions) -> Positions | None:
-        """Make one round of the work on a warp. After the last, put it to use."""
-        settings, progress, bending = self.settings, self.progress, self.memory.bending
-        guess, first = self._guess(positions[0][0], positions[1][0]), bending.top == math.inf
-        self._use(warped := bending.advance(objective, settings, progress.spheres[0], guess), first)
+    def _weigh(self, objective: Objective, positions: Positions) -> Positions:
+        """Weigh the modes, drop those that prove negligible, and move any chains out of them."""
+        progress, memory, (x, lps) = self.progress, self.memory, map(np.copy, positions)
+        mixture, centres = progress.mixture, [self._guess(k).x for k in range(len(memory.modes))]
+        objective.visit(np.vstack([x, *centres]))
+        kept = modes.weigh(objective, mixture, memory.modes)
+        lost, best = (
+            ~kept[mixture.locate(x)[1]],
+            self._guess(modes.shares_of(memory.modes).argmax()),
+        )
+        x[lost], lps[lost] = best.x, best.lp
+        progress.found |= Found.MOVED * (bool(lost.any()) and len(x) > 1)
+        memory.modes, memory.unweighed = tuple(compress(memory.modes, kept)), False
+        spheres = tuple(compress(mixture.spheres, kept))
+        progress.mixture = Mixture(spheres, modes.weights_for(memory.modes))
+        self.observe(np.array(centres)[kept, None], objective.prior)
+        return x, lps
+
+    def _guess(self, k: int, at: Positions | None = None) -> Peak:
+        """Return the peak that sphere `k` was placed on, or else that sphere around a chain."""
+        sphere = self.progress.mixture.spheres[k].affine
+        x, lp = (at[0][0], at[1][0]) if at else (sphere.loc, math.nan)
+        return self.memory.modes[k].peak or Peak(
+            x, lp, sphere.scale.times(1 / self.settings.radius)
+        )
+
+    def _bend(self, objective: Objective, positions: Positions, k: int) -> Positions | None:
+        """Make one round of the work on the warp of mode `k`. After the last, put it to use."""
+        mixture, bending = self.progress.mixture, self.memory.modes[k].bending
+        own, first = modes.within(objective, mixture, k), bending.top == math.inf
+        warped = bending.advance(own, self.settings, mixture.spheres[k], self._guess(k, positions))
+        self._use(k, warped, first)
         if ends := bending.endless:
             bending.endless, points = (), np.array([end.x for end in ends])
             self._follow_strays(objective, (points, np.array([end.lp for end in ends])))
+        if len(mixture) > 1:
+            self.memory.unweighed |= bool(warped)
+            return None
         return bending.rescued(objective, warped, positions) if warped and first else None
 
-    def _use(self, warped: Geometry | None, first: bool) -> None:
+    def _use(self, k: int, warped: Geometry | None, first: bool) -> None:
         progress = self.progress
-        progress.spheres = (warped,) if warped else progress.spheres
+        progress.mixture = progress.mixture.with_sphere(k, warped) if warped else progress.mixture
         if warped and first:  # What the epochs have shown so far is no guide to this sphere.
             progress.log_step = moves.log_fitted_step(self.settings)
-            progress.epochs, progress.epoch, progress.mixing = 0, Epoch(), Mixing()
-
-    def _is_news(self, survey: Survey) -> bool:
-        """Tell whether a later search is reason to place the spheres again."""
-        if self.shared:
-            return survey.peaks[0].log_mass > self.memory.placed[0] + SURPRISE / 2
-        return any(peak.log_mass not in self.memory.placed for peak in survey.peaks)
+            progress.start_over()
 
     def _give_up(self, objective: Objective, unbounded: Array) -> None:
         progress = self.progress
         progress.found, progress.settled = progress.found | Found.IMPROPER, True
         progress.direction, progress.mixing = objective.name_direction(unbounded), Mixing()
-        self._forget_the_warp()
+        self._forget_the_warps()
 
-    def _forget_the_warp(self) -> None:
-        self.progress.spheres = tuple(sphere.affine for sphere in self.progress.spheres)
-        self.memory.bending = Bending()
+    def _forget_the_warps(self) -> None:
+        self.progress.mixture = self.progress.mixture.affine
+        self.memory.modes = tuple(replace(mode, bending=Bending()) for mode in self.memory.modes)
 
-    def _place(self, survey: Survey) -> None:
-        progress, memory = self.progress, self.memory
-        memory.placed = tuple(peak.log_mass for peak in survey.peaks)
-        memory.bending = Bending(survey.cost, survey.rough, survey.heavy)
-        progress.spheres, progress.homes = tuple(map(self._around, survey.peaks)), survey.homes
-        progress.weights = softmax(memory.placed)
-        progress.epochs, progress.epoch, progress.mixing = 0, Epoch(), Mixing()
-        progress.found |= Found.MOVED * (survey.moved and len(survey.homes) > 1)
-        # A far start is no reason to call a black box far out, now that the chains have left it.
-        progress.fence, progress.noise_due = progress.fence and Fence(progress.fence.top), True
-
-    def _around(self, peak: Peak) -> Geometry:
-        settings, scale = self.settings, peak.scale
-        if settings.adapt != "auto":
-            scale = Scale.of(scale.marginal() if settings.adapt == "diag" else scale.full())
-        scale, tail = scale.times(settings.radius), settings.tail or 1.0
-        return replace(self.progress.spheres[0].affine, loc=peak.x, scale=scale, tail=tail)
-
-    def refit(self, mixings: list[Mixing]) -> bool:
-        """Refit each sphere to its own chains' draws, and decide whether to search again."""
+    def refit(self) -> bool:
+        """Refit each sphere to the draws in its mode, and decide whether to search again."""
         settings, progress, memory = self.settings, self.progress, self.memory
-        fits = [self._refit(k, mixing) for k, mixing in enumerate(mixings)]
-        progress.spheres, mixing = tuple(fit[0] for fit in fits), progress.mixing
-        change, highest = max(fit[1] for fit in fits), max(fit[2] for fit in fits)
-        # Chains hold the noise's high values.
-        highest -= self._noise * (self._noise + NOISE_MARGIN)
-        if not memory.count:  # The sphere that was given has had its chance.
-            memory.due = mixing.ess < MIN_ESS or mixing.drifting
-        elif progress.spheres[0].warp:
-            if highest > memory.bending.top + SURPRISE * memory.count:
-                memory.due, memory.bending.top = True, highest
-        elif highest > memory.ceiling:
-            memory.due, memory.ceiling = True, highest
+        mixing, parts = progress.mixing, progress.epoch.by_mode(progress.mixture)
+        shares = np.array([part[..., 0].size for part in parts], float)
+        shares, change, spheres = shares / shares.sum(), 0.0, list(progress.mixture.spheres)
+        for k in np.flatnonzero(shares):
+            ess = shares[k] * mixing.typical_ess
+            ess *= len(parts) == 1 or ess > MIN_ESS
+            spheres[k], changed, highest = refit_with_warp(spheres[k], parts[k], ess, settings)
+            change += shares[k] * changed
+            self._watch_for_higher_ground(memory.modes[k].bending, spheres[k], highest)
+        if not memory.searches.count:  # The sphere that was given has had its chance.
+            memory.searches.due = mixing.ess < MIN_ESS or mixing.drifting
         enough = SMOOTH_ESS if settings.sphere and not self._rough else SETTLED_ESS
-        # A warp needs one region, and a density that stays as it is.
-        steady = len(fits) == 1 and not (self.shared or progress.noise)
-        # Once the next epoch would end tuning, it is too late to gain by a better warp.
-        if steady and not (memory.bending.codes and mixing.ess > enough / 2):
-            guess = self._guess(progress.spheres[0].loc, math.nan)
-            progress.spheres = (memory.bending.consider(settings, progress, guess),)
+        shunned = modes.shunned(memory.modes, shares * mixing.ess)
+        # A warp needs a density that stays as it is.
+        for k, mode in enumerate(() if self.shared or progress.noise else memory.modes):
+            bending, guess = mode.bending, self._guess(k)
+            if shunned[k] and mode.peak:
+                bending.due = settings.allow_dense and not bending.codes
+            # Once the next epoch would end tuning, it is too late to gain by a better warp.
+            elif shares[k] and not (bending.codes and mixing.ess > enough / 2):
+                own = parts[k], float(shares[k])
+                spheres[k] = bending.consider(settings, progress, spheres[k], *own, guess)
+        memory.shunned = bool(shunned.any())
+        weights = modes.weights_for(memory.modes, shares * mixing.ess)
+        progress.mixture = Mixture(tuple(spheres), weights)
         done = mixing.ess >= enough and change < SMALL_CHANGE and not self.search_due
         return done or self.hopeless
 
-    def _refit(self, k: int, mixing: Mixing) -> tuple[Geometry, float, float]:
-        """Return sphere `k` refitted, the size of the change, and its chains' highest density."""
-        settings, sphere = self.settings, self.progress.spheres[k]
-        chosen, epoch = np.equal(self.progress.homes, k), self.progress.epoch
-        window = epoch.window(chosen, sphere)
-        if not mixing.ess:
-            return sphere, 0.0, float(window[..., -1].max())
-        options = (
-            mixing.typical_ess,
-            settings.adapt != "diag",
-            settings.allow_dense,
-            settings.fits_tail,
-        )
-        if sphere.outline:
-            x = epoch.window(chosen, sphere.outline)[..., :-1]
-            outline = refit(sphere.outline, x, *options)[0]
-            if not pays(sphere, x.reshape(-1, settings.dim)):
-                return outline, math.inf, -math.inf
-            sphere = replace(sphere, outline=outline)
-        return *refit(sphere, window[..., :-1], *options), float(window[..., -1].max())
+    def _watch_for_higher_ground(self, bending: Bending, sphere: Geometry, highest: float) -> None:
+        """Make a search due if the `highest` density that `sphere` has seen is a surprise."""
+        searches = self.memory.searches
+        highest -= self._noise * (self._noise + NOISE_MARGIN)  # Chains hold its high values.
+        if not searches.count:
+            return
+        if sphere.warp:
+            if highest > bending.top + SURPRISE * searches.count:
+                searches.due, bending.top = True, highest
+        elif highest > searches.ceiling:
+            searches.due, searches.ceiling = True, highest
 
     def move(self, tries: int, weight: int) -> Move:
         """Return the transition with `tries` tries."""
-        return moves.fitted_move(self.settings, tries, weight)
+        move, progress = moves.fitted_move(self.settings, tries, weight), self.progress
+        if not self._leaps:
+            return move
+        share = moves.leap_share(self.settings, progress.leap_acceptance, len(progress.mixture))
+        return move._replace(leap_share=share)
 
     def thin(self, time: float) -> int:
         """Return the transitions in a recorded draw, given their autocorrelation `time`."""
         return super().thin(time * ROUGH_MARGIN if self._rough and not self.shared else time)
 
     def concluded(self, findings: Findings) -> Findings:
-        """Add word of a sphere that nothing has fitted, of funnels, and of a warp."""
-        progress, bending = self.progress, self.memory.bending
-        mixing, warp, found = progress.mixing, progress.spheres[0].warp, findings.found
+        """Add word of a sphere that nothing has fitted, of modes, of funnels, and of a warp."""
+        progress, memory = self.progress, self.memory
+        mixing, mixture, found = progress.mixing, progress.mixture, findings.found
         found |= Found.UNFITTED * (not progress.elapsed and self.settings.scale is None)
         wide = mixing.lp_variance > FUNNEL_VARIANCE * (self.settings.dim + self._noise**2)
-        found |= Found.FUNNEL * (wide and mixing.time > FUNNEL_TIME) | Found.WARPED * bool(warp)
+        found |= Found.FUNNEL * (wide and mixing.time > FUNNEL_TIME)
+        found |= Found.WARPED * any(sphere.warp for sphere in mixture.spheres)
+        found |= Found.MODES * memory.shunned
+        found |= Found.LEAPING * bool(1 - modes.shares_of(memory.modes).max() > modes.NOTABLE)
+        if len(mixture) > 1:  # Necks and relations describe the whole posterior.
+            return replace(findings, found=found)
+        bending, warp = memory.modes[0].bending, mixture.main.warp
         relations = relations_of(warp, bending.codes) if warp else ()
         return replace(findings, found=found, necks=bending.necks, relations=relations)

@@ -15,6 +15,11 @@ LEAP_TANGENT, MAX_TANGENT = 3.0, 6.0
 SHORT_SHARE = 0.1
 #: The shortest is this many times sqrt(d) shorter: from the cap, an eighth of a random walk's.
 SHORTENING = 20.0
+#: Whatever the step size, the share of leaps is this many times their acceptance rate, and at least
+#: the second number, which gives the evidence. Between modes it is at least the third.
+LEAPS_AN_ACCEPTANCE, LEAST_LEAPS, LEAST_LEAPS_BETWEEN = 3.0, 0.05, 0.25
+#: It is at most this, which leaves enough steps to steer their size.
+MOST_LEAPS = 0.8
 #: More tries free a chain from a sticky place less well than the scaling limit promises.
 GAIN_EXPONENT = 0.85
 #: In flat space only overflow limits a step.
@@ -88,3 +93,11 @@ def fitted_move(settings: Settings, tries: int, weight: int) -> Move:
         short_range=math.log(SHORTENING * root),
         leap_from=LEAP_TANGENT / root if settings.sphere else math.inf,
     )
+
+
+def leap_share(settings: Settings, acceptance: float, modes: int) -> float:
+    """Return the share of transitions that must leap, if leaps have this `acceptance` rate."""
+    least = LEAST_LEAPS if modes == 1 else LEAST_LEAPS_BETWEEN
+    # Leaps cannot be steered to a rate that the user wants.
+    most = least if settings.target_accept else MOST_LEAPS
+    return min(max(LEAPS_AN_ACCEPTANCE * acceptance, least), most)

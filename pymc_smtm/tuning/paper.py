@@ -5,11 +5,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.search.objective import Objective
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.protocol import LogDensity
-from pymc_smtm.tuning.epoch import Mixing
-from pymc_smtm.tuning.strategy import SETTLED_ESS, Progress, Strategy
+from pymc_smtm.tuning.findings import Found
+from pymc_smtm.tuning.searches import FIRST_SCALE, Searches
+from pymc_smtm.tuning.strategy import SETTLED_ESS, Positions, Progress, Strategy
 
 
 @dataclass
@@ -31,17 +34,42 @@ class Moments:
         self.count, self.mean, self.square = total, mean, square
 
 
+@dataclass
+class Notes:
+    """The draws' moments, and a search if the user has asked for one."""
+
+    moments: Moments
+    searches: Searches
+
+
 class Paper(Strategy):
     """Makes the paper's transition and no other move.
 
     A whole-number ``thin`` applies to tuning draws too, so that burn-in can be plotted.
     """
 
-    memory: Moments
+    memory: Notes
 
     def __init__(self, settings: Settings, progress: Progress, shared: bool) -> None:
         super().__init__(settings, progress, shared)
-        self.memory, self._recentres = Moments(), settings.adapt == "paper"
+        self.memory = Notes(Moments(), Searches(due=bool(settings.search) and not shared))
+        self._recentres = settings.adapt == "paper"
+
+    @property
+    def search_due(self) -> bool:
+        """Whether `search` must come before the next transition."""
+        return self.memory.searches.due
+
+    def search(self, objective: Objective, positions: Positions) -> None:
+        """Make one round of a search that moves nothing, and only tells of other modes."""
+        searches, guess = self.memory.searches, Scale.of(np.full(self.settings.dim, FIRST_SCALE))
+        if searches.current is None:
+            searches.begin(positions, guess, self.settings.search)
+        assert searches.current
+        if survey := searches.current.advance(objective):
+            searches.end(survey, self.shared)
+            self.progress.searched = survey.searched
+            self.progress.found |= Found.MODES * (len(survey.peaks) > 1 or survey.moved)
 
     @property
     def epoch_length(self) -> int:
@@ -65,16 +93,15 @@ class Paper(Strategy):
     def observe(self, x: Array, prior: LogDensity | None) -> None:
         """Add the transitions to the moments."""
         if self._recentres:
-            self.memory.add(x.reshape(-1, x.shape[2]))
+            self.memory.moments.add(x.reshape(-1, x.shape[2]))
 
-    def refit(self, mixings: list[Mixing]) -> bool:
+    def refit(self) -> bool:
         """Centre the sphere on the mean of all draws, with their root mean square as its radius."""
-        progress, moments = self.progress, self.memory
+        progress, moments = self.progress, self.memory.moments
         if self.settings.sphere and 0 < moments.square < math.inf:
             radii = np.full(self.settings.dim, math.sqrt(moments.square / (moments.count - 1)))
-            progress.spheres = (
-                replace(progress.spheres[0], loc=moments.mean, scale=Scale.of(radii)),
-            )
+            sphere = replace(progress.mixture.main, loc=moments.mean, scale=Scale.of(radii))
+            progress.mixture = Mixture.of(sphere)
         if self.settings.tunes_to_the_end:
             return False
         return progress.mixing.ess >= SETTLED_ESS or self.hopeless

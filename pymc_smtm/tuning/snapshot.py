@@ -5,16 +5,21 @@ from typing import Any
 
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.sources import digest
 from pymc_smtm.kernel.warp import Warp
+from pymc_smtm.search.ascent import End
 from pymc_smtm.search.climb import Peak
-from pymc_smtm.search.survey import Search
+from pymc_smtm.search.soundings import Soundings
+from pymc_smtm.search.survey import Lead, Search
 from pymc_smtm.tuning.epoch import Epoch, Mixing
-from pymc_smtm.tuning.fitted import Searches
+from pymc_smtm.tuning.fitted import Knowledge
+from pymc_smtm.tuning.modes import Mode
 from pymc_smtm.tuning.necks import Neck
 from pymc_smtm.tuning.noise import Noise
-from pymc_smtm.tuning.paper import Moments
+from pymc_smtm.tuning.paper import Moments, Notes
+from pymc_smtm.tuning.searches import Searches
 from pymc_smtm.tuning.strategy import Progress
 from pymc_smtm.tuning.warp.bending import Bending
 from pymc_smtm.tuning.warp.sketch import Sketch
@@ -26,24 +31,10 @@ TAG = digest("kernel", "search", "tuning", "chains")
 _KINDS = {
     kind.__name__: kind
     for kind in (
-        Bending,
-        Epoch,
-        Fence,
-        Geometry,
-        Mixing,
-        Moments,
-        Neck,
-        Noise,
-        Peak,
-        Progress,
-        Scale,
-        Search,
-        Searches,
-        Sketch,
-        Training,
-        Warp,
+        Bending, End, Epoch, Fence, Geometry, Knowledge, Lead, Mixing, Mixture, Mode, Moments, Neck,
+        Noise, Notes, Peak, Progress, Scale, Search, Searches, Sketch, Soundings, Training, Warp,
     )
-}
+}  # fmt: skip
 
 
 def pack(value: Any) -> Any:

@@ -9,8 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_smtm.kernel.geometry import Geometry, log_radial_density
-from pymc_smtm.kernel.scale import MAX_RANK
-from pymc_smtm.settings import Array
+from pymc_smtm.kernel.scale import MAX_RANK, Scale
+from pymc_smtm.search.climb import Peak
+from pymc_smtm.settings import Array, Settings
+from pymc_smtm.tuning.epoch import unwarped
 from pymc_smtm.tuning.mixing import QUANTILE_ROWS
 
 #: With fewer effective draws than this a chain has seen only a corner of the bulk. Taking that
@@ -31,6 +33,43 @@ TAIL_MARGIN = 1.6
 TAIL_QUANTILES = 100
 #: One refit multiplies the exponent by at most this, for a chain that sticks looks heavy-tailed.
 TAIL_GROWTH = 6.0
+#: In judging a warp, no draw counts for more than this many nats.
+MAX_EVIDENCE = 30.0
+
+
+def around(peak: Peak, settings: Settings, reach: Array) -> Geometry:
+    """Return the sphere that suits the Gaussian guess at `peak`."""
+    scale = peak.scale
+    if settings.adapt != "auto":
+        scale = Scale.of(scale.marginal() if settings.adapt == "diag" else scale.full())
+    return Geometry(
+        settings.sphere, peak.x, scale.times(settings.radius), settings.tail or 1.0, reach
+    )
+
+
+def pays(sphere: Geometry, x: Array) -> bool:
+    """Tell whether draws, as rows, are likelier under the warp than without it."""
+    evidence = sphere.log_density(x) - sphere.affine.log_density(x)
+    return bool(np.clip(evidence, -MAX_EVIDENCE, MAX_EVIDENCE).mean() > 0)
+
+
+def refit_with_warp(
+    sphere: Geometry, draws: Array, ess: float, settings: Settings
+) -> tuple[Geometry, float, float]:
+    """Like `refit`, for `draws` that end with the log density. A warp that does not pay is dropped.
+
+    Also returns the highest log density that the sphere sees.
+    """
+    seen = unwarped(draws, sphere)
+    if not ess:
+        return sphere, 0.0, float(seen[..., -1].max())
+    options = ess, settings.adapt != "diag", settings.allow_dense, settings.fits_tail
+    if sphere.outline:
+        outline = refit(sphere.outline, draws[..., :-1], *options)[0]
+        if not pays(sphere, np.concatenate(draws)[:, :-1]):
+            return outline, math.inf, -math.inf
+        sphere = replace(sphere, outline=outline)
+    return *refit(sphere, seen[..., :-1], *options), float(seen[..., -1].max())
 
 
 def refit(

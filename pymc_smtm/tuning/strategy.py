@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pymc_smtm.kernel.fence import Fence
-from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.transition import Move
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.settings import Array, Settings
@@ -45,9 +45,8 @@ class Progress:
     """How far tuning has got. Its arrays are replaced, never changed, so a snapshot shares them."""
 
     #: As in `Kernel`.
-    spheres: tuple[Geometry, ...]
-    weights: Array
-    homes: tuple[int, ...]
+    mixture: Mixture
+    chains: int
     log_step: float
     fence: Fence | None = None
     #: Epochs since the spheres were last placed, and each chain's transitions in all.
@@ -62,9 +61,18 @@ class Progress:
     #: As in `Findings`.
     found: int = 0
     direction: str = ""
+    searched: int = 0
+    #: The share of leaps that the last epoch accepted, and its guess at the log evidence.
+    leap_acceptance: float = 1.0
+    log_level: float = math.nan
     #: The density's noise, if it is random, and whether that is to be measured again.
     noise: Noise | None = None
     noise_due: bool = True
+
+    def start_over(self) -> None:
+        """Forget the epochs so far, which are no guide to spheres that are new."""
+        self.epochs, self.epoch, self.mixing = 0, Epoch(), Mixing()
+        self.leap_acceptance, self.log_level = 1.0, math.nan
 
 
 class Strategy(ABC):
@@ -85,7 +93,7 @@ class Strategy(ABC):
     def epoch_length(self) -> int:
         """Each chain's transitions in this epoch. They grow (AIR; Chimisov et al. 2018)."""
         pooled = min(FIRST_EPOCH * (self.settings.dim + 2), FIRST_EPOCH_LIMIT)
-        first = max(MIN_EPOCH, pooled / len(self.progress.homes))
+        first = max(MIN_EPOCH, pooled / self.progress.chains)
         return math.ceil(first * GROWTH**self.progress.epochs)
 
     @property
@@ -128,8 +136,8 @@ class Strategy(ABC):
         """Get ready for an epoch."""
 
     @abstractmethod
-    def refit(self, mixings: list[Mixing]) -> bool:
-        """Learn from a whole epoch, given the mixing on each sphere; tell if tuning can end."""
+    def refit(self) -> bool:
+        """Learn from a whole epoch, whose mixing has been measured; tell if tuning can end."""
 
     def move(self, tries: int, weight: int) -> Move:
         """Return the transition with `tries` tries."""

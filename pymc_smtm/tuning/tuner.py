@@ -1,5 +1,6 @@
 """The schedule of tuning: epochs of growing length, each measured and handed to a strategy."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.kernel import Kernel
+from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
-from pymc_smtm.kernel.transition import Move
+from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_LEAPS, ROW_LP, Move
 from pymc_smtm.search.objective import Exhausted, Objective
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.protocol import LogDensity
@@ -16,6 +18,7 @@ from pymc_smtm.tuning import moves, snapshot
 from pymc_smtm.tuning.epoch import Epoch, Mixing
 from pymc_smtm.tuning.findings import Findings, Found
 from pymc_smtm.tuning.fitted import Fitted
+from pymc_smtm.tuning.modes import log_level
 from pymc_smtm.tuning.noise import measure_noise
 from pymc_smtm.tuning.paper import Paper
 from pymc_smtm.tuning.strategy import MAX_THIN, Positions, Progress, Strategy
@@ -41,8 +44,8 @@ class Tuner:
         loc = np.zeros(settings.dim) if settings.loc is None else settings.loc
         scale = np.full(settings.dim, settings.radius) if settings.scale is None else settings.scale
         sphere = Geometry(settings.sphere, loc, Scale.of(scale), settings.tail or 1.0, reach)
-        progress = Progress((sphere,), np.ones(1), (0,) * chains, moves.log_first_step(settings))
-        self._begin(progress, placed=settings.loc is not None and settings.scale is not None)
+        progress = Progress(Mixture.of(sphere), chains, moves.log_first_step(settings))
+        self._begin(progress, placed=settings.placed and not settings.search)
 
     def _begin(self, progress: Progress, placed: bool) -> None:
         arguments = self._settings, progress, self._shared
@@ -54,11 +57,11 @@ class Tuner:
     def restart(self, kernel: Kernel, findings: Findings, elapsed: int) -> None:
         """Begin again from what `elapsed` transitions of another release's tuning came to."""
         # A warp is learned afresh, since its slices and its fit went with the snapshot.
-        spheres = tuple(sphere.affine for sphere in kernel.spheres)
-        progress = Progress(spheres, kernel.weights, kernel.homes, kernel.log_step, kernel.fence)
+        progress = Progress(kernel.mixture.affine, len(kernel.homes), kernel.log_step, kernel.fence)
         progress.elapsed, progress.mixing = elapsed, Mixing(time=findings.time)
         progress.found = findings.found & (Found.MODES | Found.MOVED)
-        self._begin(progress, placed=True)
+        progress.searched = findings.searched
+        self._begin(progress, placed=len(kernel.mixture) == 1)
 
     def snapshot(self) -> dict[str, Any]:
         """Return all that `restore` needs to go on exactly, as numbers and arrays."""
@@ -114,17 +117,13 @@ class Tuner:
         """Return the kernel with `tries` tries as it stands, with no thinning."""
         progress, move = self._progress, self._strategy.move(tries, self._weight)
         kernel = Kernel(
-            progress.spheres,
-            progress.weights,
-            progress.homes,
-            move,
-            progress.log_step,
-            progress.fence,
+            progress.mixture, (0,) * progress.chains, move, progress.log_step, progress.fence
         )
         target = self._target_accept(tries)
         return kernel, Findings(
-            int(progress.found), progress.settled, progress.mixing.time, target, progress.direction
-        )
+            int(progress.found), progress.settled, progress.mixing.time, target, progress.direction,
+            searched=progress.searched,
+        )  # fmt: skip
 
     def _target_accept(self, tries: int) -> float:
         given, noise = self._settings.target_accept, self._progress.noise
@@ -137,9 +136,10 @@ class Tuner:
     @property
     def search_due(self) -> bool:
         """Whether `search` must come before the next transition."""
-        due = self._progress.noise_due or self._strategy.search_due
-        over = self.settled or self._progress.found & Found.CUT
-        return due and not over and self._settings.adapt != "none"
+        due = self._strategy.search_due or (
+            self._progress.noise_due and self._settings.adapt != "none"
+        )
+        return due and not (self.settled or self._progress.found & Found.CUT)
 
     def search(self, objective: Objective, positions: Positions) -> Positions | None:
         """Make one round of calls between transitions, and return any new places for the chains."""
@@ -163,33 +163,35 @@ class Tuner:
         return None
 
     def observe(
-        self, x: Array, lps: Array, log_step: float, prior: LogDensity | None = None
+        self, x: Array, table: Array, log_step: float, prior: LogDensity | None = None
     ) -> bool:
-        """Take the next transitions, of shape (chains, rows, d); tell if they end the epoch."""
+        """Take the next transitions, with their statistics; tell if they end the epoch."""
         progress, strategy = self._progress, self._strategy
-        draws = np.concatenate([x, lps[..., None]], axis=2)
+        draws = np.concatenate([x, table[..., ROW_LP, None]], axis=2)
         progress.epoch.add(draws, strategy.epoch_length, self._shared and not self._settings.thin)
+        leaps, (tried, accepted) = table[table[..., ROW_LEAPS] > 0], progress.epoch.leaps
+        progress.epoch.leaps = tried + len(leaps), accepted + int(leaps[:, ROW_ACCEPTED].sum())
         strategy.observe(x, prior)
         progress.elapsed += x.shape[1]
         progress.log_step = log_step
         if self.epoch_left:
             return False
+        self._measure()
         # Beside other steps the target may yet change.
-        progress.settled = strategy.refit(self._measure()) and not self._shared
+        progress.settled = strategy.refit() and not self._shared
         progress.epochs, progress.epoch = progress.epochs + 1, Epoch()
         progress.noise_due = True
         return True
 
-    def _measure(self) -> list[Mixing]:
-        progress = self._progress
-        mixings = [
-            progress.epoch.mixing(np.equal(progress.homes, k), sphere)
-            for k, sphere in enumerate(progress.spheres)
-        ]
-        progress.mixing = Mixing.worst(mixings)
-        return mixings
+    def _measure(self) -> None:
+        progress, epoch = self._progress, self._progress.epoch
+        progress.mixing, (tried, accepted) = epoch.mixing(progress.mixture), epoch.leaps
+        if self._strategy.move(1, self._weight).leap_share:
+            rows = np.concatenate(epoch.draws)
+            progress.log_level = log_level(progress.mixture, rows[:, :-1], rows[:, -1])
+            progress.leap_acceptance = (accepted + 1) / (tried + 1)
 
-    def finish(self, most_thin: int = MAX_THIN) -> tuple[Kernel, Findings]:
+    def finish(self, positions: Positions, most_thin: int = MAX_THIN) -> tuple[Kernel, Findings]:
         """End tuning, wherever it has got to. `most_thin` is the thinning that can be afforded."""
         settings, progress, strategy = self._settings, self._progress, self._strategy
         # A part of an epoch is the better guide once it is about as long as the last whole one.
@@ -201,6 +203,10 @@ class Tuner:
         if settings.adapt != "none" and (progress.elapsed or not settings.step_size):
             log_step = moves.log_step_after_tuning(settings, kernel.log_step)
             kernel = replace(kernel, log_step=log_step)
+        if kernel.move.leap_share:
+            level = progress.log_level
+            level = log_level(kernel.mixture, *positions) if math.isnan(level) else level
+            kernel = replace(kernel, move=kernel.move._replace(log_level=level))
         findings = strategy.concluded(findings)
         found = findings.found | Found.UNTUNED * (not progress.elapsed)
         found |= Found.STUCK * progress.mixing.stuck

@@ -12,7 +12,7 @@ from pymc_smtm.search.objective import Objective
 from pymc_smtm.search.structure import examine
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.tuning.necks import Neck, deep_in, necks_of
-from pymc_smtm.tuning.sphere import refit
+from pymc_smtm.tuning.sphere import pays, refit
 from pymc_smtm.tuning.strategy import Positions, Progress
 from pymc_smtm.tuning.warp.guess import gaussian
 from pymc_smtm.tuning.warp.likelihood import fit_draws
@@ -37,8 +37,6 @@ LANDING = 32
 SLOW, ENOUGH_ESS = 2.0, 10.0
 #: Above this misfit, a short epoch understated the autocorrelation time up to tenfold.
 LOOSE = 0.6
-#: In judging a warp, no draw counts for more than this many nats.
-MAX_EVIDENCE = 30.0
 #: A value's law given the earlier ones is learned from about this many times its effective draws,
 #: since it mixes faster than they do.
 CONDITIONAL_GAIN = 5.0
@@ -80,21 +78,31 @@ class Bending:
         """Whether the warp leaves a misfit large enough for chains to stick in places."""
         return self.top == math.inf or bool(self.training and self.training.misfit > LOOSE)
 
-    def consider(self, settings: Settings, progress: Progress, guess: Peak) -> Geometry:
-        """After an epoch, make the work due if it would pay. Returns the sphere for the next."""
-        [sphere], time, ess = progress.spheres, progress.mixing.time, progress.mixing.typical_ess
+    def consider(
+        self,
+        settings: Settings,
+        progress: Progress,
+        sphere: Geometry,
+        draws: Array,
+        share: float,
+        guess: Peak,
+    ) -> Geometry:
+        """After an epoch, make the work due if it would pay. Returns the sphere for the next.
+
+        `draws` are those in the sphere's mode, which are this `share` of all.
+        """
+        time, ess = progress.mixing.time, share * progress.mixing.typical_ess
         fitting = FITTING_TIME * (1 if settings.sphere else settings.dim)
         # Chains may mix fairly well on a rough density just because they miss its neck.
         fitting /= ROUGH_DOUBT if self.rough and not self.codes else 1
         if not (time > fitting and settings.allow_dense):
             return sphere
-        draws = np.concatenate(progress.epoch.parts, axis=1)
         rows = draws.reshape(-1, settings.dim + 1)
         if not self.codes:
             least = LOPSIDED * EASING**progress.epochs * (HEAVY_DOUBT if self.heavy else 1)
             cost = CLIMBS * self.climb_cost + EVALS_A_VALUE * settings.dim
             lopsided = self.rough or not _lopsidedness(guess, rows) < least
-            self.due = lopsided and (time - fitting) * DRAWS > cost
+            self.due = lopsided and (time - fitting) * DRAWS * share > cost
         elif self.training and time > SLOW * fitting and ess > ENOUGH_ESS:
             if self.top == math.inf:
                 return _fitted_to_draws(self.training, sphere, settings, draws[..., :-1], ess)
@@ -181,9 +189,3 @@ def _warped(sphere: Geometry, sketch: Sketch, settings: Settings) -> Geometry:
     loc, scale = np.zeros(settings.dim), Scale.of(np.full(settings.dim, settings.radius))
     tail = settings.tail or 1.0
     return replace(sphere, loc=loc, scale=scale, tail=tail, warp=sketch.warp, outline=sphere.affine)
-
-
-def pays(sphere: Geometry, x: Array) -> bool:
-    """Tell whether draws, as rows, are likelier under the warp than without it."""
-    evidence = sphere.log_density(x) - sphere.affine.log_density(x)
-    return bool(np.clip(evidence, -MAX_EVIDENCE, MAX_EVIDENCE).mean() > 0)

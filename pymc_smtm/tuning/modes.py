@@ -1,0 +1,118 @@
+"""The modes that have spheres: their masses, and the weights that leaps give them."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logsumexp, softmax
+
+from pymc_smtm.kernel.mixture import Mixture
+from pymc_smtm.search.climb import Peak
+from pymc_smtm.search.objective import Objective
+from pymc_smtm.search.site import GRAIN
+from pymc_smtm.search.survey import NEGLIGIBLE
+from pymc_smtm.settings import Array
+from pymc_smtm.tuning.warp.bending import Bending
+
+#: Weighing takes this many points in all, and at least the second number in each mode.
+WEIGHINGS, LEAST_WEIGHINGS = 192, 24
+#: A mass is sure if its points are worth this share of their number, and it is within the second
+#: number of nats of Laplace's estimate or above it.
+SURE, AGREEMENT = 0.25, 1.0
+#: The estimated masses count for this many effective draws in the weights.
+PRIOR_DRAWS = 100.0
+#: This share of the weight is spread evenly, so that a mode that was underrated is still tried.
+EVEN_SHARE = 0.05
+#: A mode is shunned if it should have this many effective draws, and has under this share of them.
+DUE, LACKING = 8.0, 0.2
+#: The modes besides the largest are worth a word if they hold this share of the mass.
+NOTABLE = 0.02
+#: The evidence is guessed from this many draws. Past the second number, the spread of their log
+#: ratios comes from a tail or from chains that have not arrived.
+LEVEL_DRAWS, WIDEST = 200, 3.0
+
+
+@dataclass
+class Mode:
+    """What tuning knows of the mode under one sphere.
+
+    Attributes
+    ----------
+    peak : Peak or None
+        What the sphere was placed on, unless the user placed it.
+    log_mass : float
+        The log of the integral of the density over it.
+    """
+
+    peak: Peak | None = None
+    bending: Bending = field(default_factory=Bending)
+    log_mass: float = 0.0
+
+
+def laplace(peak: Peak) -> float:
+    """Return Laplace's estimate of a peak's log mass, with its constant."""
+    return peak.log_mass + len(peak.x) / 2 * math.log(2 * math.pi)
+
+
+def by_place(peaks: list[Peak]) -> list[Peak]:
+    """Sort `peaks` along an oblique line, so that chains that tune alone number them alike."""
+    line = np.random.default_rng(0).uniform(1, 2, len(peaks[0].x))
+    return sorted(peaks, key=lambda peak: float(line @ peak.x))
+
+
+def weigh(objective: Objective, mixture: Mixture, modes: tuple[Mode, ...]) -> NDArray[np.bool_]:
+    """Estimate the mass of the `modes` by importance sampling, and tell which are worth a sphere.
+
+    A sphere that fits badly gives too little mass, so then Laplace's estimate stands if higher.
+    """
+    count = max(WEIGHINGS // len(modes), LEAST_WEIGHINGS)
+    drawn = [own.draw(count, objective.rng) for own in mixture.alone]
+    x, sources = np.concatenate(drawn), np.repeat(range(len(modes)), list(map(len, drawn)))
+    wanted, lps = mixture.locate(x)[1] == sources, np.full(len(x), -math.inf)
+    lps[wanted] = objective(x[wanted])
+    sure = np.zeros(len(modes), bool)
+    for k, (mode, own) in enumerate(zip(modes, mixture.alone, strict=True)):
+        assert mode.peak
+        rough, logs = laplace(mode.peak), lps[sources == k] - own.locate(drawn[k])[0]
+        logs = np.rint((logs[np.isfinite(logs)] - rough) / GRAIN) * GRAIN
+        excess = float(logsumexp(logs)) - math.log(count) if len(logs) else -math.inf
+        even = len(logs) > 0 and 1 / (softmax(logs) ** 2).sum() > SURE * count
+        sure[k] = even and excess > -AGREEMENT
+        mode.log_mass = rough + (excess if even else max(excess, 0.0))
+    masses = np.array([mode.log_mass for mode in modes])
+    return ~sure | (masses > masses[sure].max(initial=-np.inf) - NEGLIGIBLE)
+
+
+def shares_of(modes: tuple[Mode, ...]) -> Array:
+    """Return the share of the mass that each mode is thought to hold."""
+    return np.asarray(softmax([mode.log_mass for mode in modes]))
+
+
+def weights_for(modes: tuple[Mode, ...], draws: Array | float = 0.0) -> Array:
+    """Return the weights of the spheres, given the effective `draws` in each mode."""
+    counts = PRIOR_DRAWS * shares_of(modes) + draws
+    return np.asarray((1 - EVEN_SHARE) * counts / counts.sum() + EVEN_SHARE / len(modes))
+
+
+def shunned(modes: tuple[Mode, ...], draws: Array) -> NDArray[np.bool_]:
+    """Tell for each mode whether it has far fewer effective `draws` than its mass calls for."""
+    due = shares_of(modes) * draws.sum()
+    return np.asarray((due > DUE) & (draws < LACKING * due))
+
+
+def within(objective: Objective, mixture: Mixture, k: int) -> Objective:
+    """Return the density of mode `k` alone."""
+    if len(mixture) == 1:
+        return objective
+    outlines = mixture.affine
+    return objective.confined(lambda x: outlines.locate(x)[1] == k)
+
+
+def log_level(mixture: Mixture, x: Array, lps: Array) -> float:
+    """Guess the log evidence from draws: the target's density over the mixture's is about that."""
+    some = slice(None, None, 1 + len(x) // LEVEL_DRAWS)
+    logs = np.sort(lps[some] - mixture.locate(x[some])[0])
+    low, middle, high = logs[[len(logs) // 6, len(logs) // 2, -1 - len(logs) // 6]]
+    # Where that log is normal, its mean over the target is too high by half its variance.
+    return float(middle - min((high - low) / 2, WIDEST) ** 2 / 2)

@@ -1,0 +1,59 @@
+"""When to search for modes, and whether a search has found anything new."""
+
+import math
+from dataclasses import dataclass
+
+from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.search.climb import Peak
+from pymc_smtm.search.survey import Search, Survey
+from pymc_smtm.tuning.strategy import Positions
+
+#: A log density this far above the best known peak shows that the search stopped short.
+SURPRISE = 5.0
+#: The first guess at every scale. Not a round number, so probes do not land exactly on walls.
+FIRST_SCALE = math.exp(-1)
+
+
+@dataclass
+class Searches:
+    """Whether a search is due, the one under way, and what those that have ended found."""
+
+    due: bool
+    current: Search | None = None
+    count: int = 0
+    #: Another is due above this log density.
+    ceiling: float = -math.inf
+    #: All the peaks that are known, and the log masses of those that last mattered.
+    peaks: tuple[Peak, ...] = ()
+    placed: tuple[float, ...] = ()
+    #: Whether the search under way is from one chain, to see if one from all is called for.
+    trial: bool = False
+
+    def begin(self, positions: Positions, guess: Scale, extra: int | None) -> None:
+        """Begin a search from the chains. Only the first has `extra` starts."""
+        # Most later alarms are false, and the highest chain alone can tell.
+        self.trial = bool(self.count) and not self.trial and len(positions[0]) > 1
+        chosen = positions[1].argmax(keepdims=True) if self.trial else slice(None)
+        starts = positions[0][chosen], positions[1][chosen]
+        self.current = Search(*starts, guess, 0 if self.count else extra, self.peaks)
+
+    def end(self, survey: Survey, shared: bool) -> bool:
+        """Take what the search found, and tell whether that is final: a trial may not be.
+
+        `placed` is replaced if the spheres are to be placed again. `shared` says that other steps
+        will move the peaks, so that none is remembered.
+        """
+        assert self.current
+        masses = tuple(peak.log_mass for peak in survey.peaks)
+        news = not self.count or (
+            masses[0] > self.placed[0] + SURPRISE / 2 if shared else set(masses) - set(self.placed)
+        )
+        self.peaks, self.current = () if shared else self.current.peaks, None
+        if self.trial and news:
+            return False
+        self.due, self.trial, self.count = False, False, self.count + 1
+        # Each false alarm raises the bar, for a funnel is full of them.
+        highest = max(peak.lp for peak in survey.peaks)
+        self.ceiling = max(self.ceiling, highest) + SURPRISE * self.count
+        self.placed = masses if news else self.placed
+        return True
