@@ -163,6 +163,7 @@ def _kernel_record(kernel: Kernel) -> dict[str, Any]:
     return _pick(kernel, ("log_step", "thin")) | {
         "spheres": list(map(_sphere_record, kernel.mixture.spheres)),
         "weights": kernel.mixture.weights,
+        "patches": list(kernel.mixture.patches),
         "homes": list(kernel.homes),
         "move": _pick(kernel.move, _MOVE),
         "fence": kernel.fence and _pick(kernel.fence, _FENCE),
@@ -170,7 +171,8 @@ def _kernel_record(kernel: Kernel) -> dict[str, Any]:
 
 
 def _kernel(record: dict[str, Any]) -> Kernel:
-    mixture = Mixture(tuple(map(_sphere, record["spheres"])), record["weights"])
+    spheres, patches = tuple(map(_sphere, record["spheres"])), tuple(record.get("patches", ()))
+    mixture = Mixture(spheres, record["weights"], patches)
     move = Move(weight=GLOBAL, **_take(record["move"], _MOVE))
     fence = record["fence"] and Fence(**_take(record["fence"], _FENCE))
     plain = _take(record, ("log_step", "thin"))

@@ -21,7 +21,7 @@ from pymc_smtm.kernel.warp import Tables, unbend
 from pymc_smtm.settings import Array, Index
 
 #: Columns of `Atlas.numbers`. ``LOG_FACTOR`` is the log of the weight times the density's constant.
-TAIL, WEIGHT, LOG_FACTOR = range(3)
+TAIL, WEIGHT, LOG_FACTOR, MODE = range(4)
 #: Columns of `Atlas.bounds`: where each part of a sphere begins in `rows`, and then the ranges of
 #: its warp in the other arrays. Its sheared angles come last.
 _SHEAR, _LEFT, _RIGHT, _MATRIX, _INVERSE, _END = range(6)
@@ -43,7 +43,7 @@ class Atlas(NamedTuple):
     shapes: Array
 
 
-def atlas_of(spheres: Sequence[Geometry], weights: Array) -> Atlas:
+def atlas_of(spheres: Sequence[Geometry], weights: Array, modes: Index) -> Atlas:
     """Return the atlas of a mixture."""
     charts, rows, bounds = [sphere.chart for sphere in spheres], [], []
     angles, ends, end = np.isfinite(spheres[0].reach).sum(), np.zeros(3, np.intp), 0
@@ -56,8 +56,8 @@ def atlas_of(spheres: Sequence[Geometry], weights: Array) -> Atlas:
     return Atlas(
         spheres[0].sphere,
         np.array([
-            (sphere.tail, weight, math.log(weight) + sphere.log_constant)
-            for sphere, weight in zip(spheres, weights, strict=True)
+            (sphere.tail, weight, math.log(weight) + sphere.log_constant, mode)
+            for sphere, weight, mode in zip(spheres, weights, modes, strict=True)
         ]),
         np.array([(chart.loc, chart.centre, chart.reach, chart.diag) for chart in charts]),
         np.ascontiguousarray(np.concatenate(rows)),
@@ -135,7 +135,7 @@ def log_add(a: float, b: float) -> float:
 
 @compiled
 def locate(atlas: Atlas, x: Array, scratch: Array) -> tuple[float, int]:
-    """Return the mixture's log density at `x`, and the sphere whose mode `x` is in.
+    """Return the mixture's log density at `x`, and the mode that `x` is in.
 
     The last row of `scratch` gets each sphere's part of that density. The mode is judged as if the
     spheres had normal tails, or a heavy one would claim the very middle of a light neighbour.
@@ -147,7 +147,7 @@ def locate(atlas: Atlas, x: Array, scratch: Array) -> tuple[float, int]:
         scratch[2, k], total = part, log_add(total, part)
         claim = part + len(x) * (math.log1p(u2) - u2 / 2)
         if claim > best:
-            best, mode = claim, k
+            best, mode = claim, int(atlas.numbers[k, MODE])
     return total, mode
 
 

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_smtm.kernel.atlas import Atlas, atlas_of, locate_rows, scratch_for
 from pymc_smtm.kernel.geometry import Geometry
@@ -14,11 +16,15 @@ from pymc_smtm.settings import Array, Index
 class Mixture:
     """Spheres, and their `weights`, which sum to 1 and change only how fast chains mix.
 
+    Each mode has a sphere of its own, and those come first. The rest are patches on parts of a mode
+    that its sphere misses, and `patches` tells their modes.
+
     Flat space is a mixture of one, and has no density.
     """
 
     spheres: tuple[Geometry, ...]
     weights: Array
+    patches: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, sphere: Geometry) -> "Mixture":
@@ -28,15 +34,25 @@ class Mixture:
     def __len__(self) -> int:
         return len(self.spheres)
 
+    @cached_property
+    def modes(self) -> Index:
+        """The mode of each sphere."""
+        return np.array([*range(len(self) - len(self.patches)), *self.patches], np.intp)
+
+    @cached_property
+    def main_mode(self) -> int:
+        """The mode with the most weight."""
+        return int(np.bincount(self.modes, self.weights).argmax())
+
     @property
     def main(self) -> Geometry:
-        """The sphere with the most weight."""
-        return self.spheres[self.weights.argmax()]
+        """Its own sphere."""
+        return self.spheres[self.main_mode]
 
     @cached_property
     def atlas(self) -> Atlas:
         """The form that compiled code reads."""
-        return atlas_of(self.spheres, self.weights)
+        return atlas_of(self.spheres, self.weights, self.modes)
 
     @cached_property
     def alone(self) -> tuple["Mixture", ...]:
@@ -45,8 +61,16 @@ class Mixture:
 
     @property
     def affine(self) -> "Mixture":
-        """The same with no warps."""
-        return replace(self, spheres=tuple(sphere.affine for sphere in self.spheres))
+        """The same with no warps and no patches."""
+        weights = np.bincount(self.modes, self.weights)
+        return Mixture(tuple(sphere.affine for sphere in self.spheres[: len(weights)]), weights)
+
+    def only(self, kept: NDArray[np.bool_]) -> "Mixture":
+        """Return the spheres that are `kept`, which must include the mode of any such patch."""
+        modes = (np.cumsum(kept) - 1)[self.modes[kept]]
+        patches, weights = modes[modes != np.arange(len(modes))], self.weights[kept]
+        spheres = tuple(compress(self.spheres, kept))
+        return Mixture(spheres, weights / weights.sum(), tuple(patches.tolist()))
 
     def with_sphere(self, k: int, sphere: Geometry) -> "Mixture":
         """Return the same with another sphere in place `k`."""

@@ -12,7 +12,6 @@ import numpy as np
 
 from pymc_smtm.kernel.geometry import dot
 from pymc_smtm.kernel.jit import compiled
-from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.climb import Peak
 from pymc_smtm.search.objective import Objective, batches
 from pymc_smtm.search.site import axis_rows
@@ -54,7 +53,7 @@ class End:
 def ascend(
     objective: Objective,
     starts: tuple[Array, Array],
-    metric: Scale,
+    widths: Array,
     spread: Array,
     known: Sequence[Peak] = (),
     across: Array | None = None,
@@ -62,9 +61,10 @@ def ascend(
 ) -> list[End]:
     """Climb from each of the `starts`, which are points and their log densities.
 
-    `metric` is a guess at the peaks' scale, and `spread` at how far apart they may be in each
-    value. If a displacement is given as `across`, all steps are at right angles to it. The ascents
-    stop where they are once `budget` evaluations are spent.
+    `widths` is a guess at a peak's width along each value, and `spread` at how far apart peaks may
+    be. A known peak's correlations would mislead far from it. If a displacement is given as
+    `across`, all steps are at right angles to it. The ascents stop where they are once `budget`
+    evaluations are spent.
     """
     x, lps = (np.array(part, float) for part in starts)
     (count, dim), budget = x.shape, budget + objective.spent
@@ -72,8 +72,7 @@ def ascend(
     state = np.tile([FIRST_STRIDE, 1.0, 1.0, 0.0, 0.0, 0.0], (count, 1))
     slopes, steps, normal = np.zeros_like(x), np.zeros_like(x), np.zeros(dim)
     if across is not None:
-        [normal] = metric.solve(across[None])
-        normal /= math.hypot(*normal)
+        normal = across / widths / math.hypot(*across / widths)
     for _ in range(0 if objective.random else min(STEPS + STEPS_A_VALUE * dim, MAX_STEPS)):
         on = np.flatnonzero(fates == _MOVING)
         for k, peak in enumerate(known):
@@ -81,10 +80,10 @@ def ascend(
         if not len(on := on[fates[on] == _MOVING]) or objective.spent > budget:
             break
         moved = on[state[on, _FAILURES] == 0]
-        found = _slopes(objective, x[moved], lps[moved], metric, state[moved, _WIDTH])
+        found = _slopes(objective, x[moved], lps[moved], widths, state[moved, _WIDTH])
         _learn(moved, found - np.outer(found @ normal, normal), slopes, steps, memory, state)
         ways = _directions(on, slopes, memory, state)
-        shifts = metric.apply(ways)
+        shifts = ways * widths
         sizes = np.sqrt(((shifts / spread) ** 2).mean(axis=1)) + 1e-300
         room = state[on, _STRIDE] / sizes
         lengths, found = _line_search(
@@ -100,14 +99,15 @@ def ascend(
     ]
 
 
-def _slopes(objective: Objective, x: Array, lps: Array, metric: Scale, widths: Array) -> Array:
-    """Return the slopes at each row along the axes of `metric`; 0 towards a wall."""
-    rises, dim, nudges = np.empty_like(x), x.shape[1], NUDGE * widths[:, None]
+def _slopes(objective: Objective, x: Array, lps: Array, widths: Array, shares: Array) -> Array:
+    """Return the slopes at each row, in units of `widths`; 0 towards a wall."""
+    rises, dim, nudges = np.empty_like(x), x.shape[1], NUDGE * shares[:, None]
     for batch in batches(dim, x.size) if len(x) else ():
-        axes = metric.apply(axis_rows(np.arange(dim)[batch], 1.0, dim))
+        axes = axis_rows(np.arange(dim)[batch], widths[batch], dim)
         points = x[:, None] + nudges[..., None] * axes
         rises[:, batch] = objective(points.reshape(-1, dim)).reshape(len(x), -1) - lps[:, None]
-    return np.where(np.isfinite(rises), _rounded(rises), 0.0) / nudges
+    # Near a peak of those widths, the second term undoes the bias of a forward difference.
+    return np.where(np.isfinite(rises), _rounded(rises) / nudges + nudges / 2, 0.0)
 
 
 def _rounded(rises: Array) -> Array:
@@ -190,7 +190,7 @@ def _judge(on: Index, gains: Array, sizes: Array, state: Array, fates: Index) ->
     for n, c in enumerate(on):
         own = state[c]
         if gains[n] > 0:
-            own[_STRIDE] = max(own[_STRIDE], STRIDE_GROWTH * sizes[n])
+            own[_STRIDE] = max(own[_STRIDE] * (not own[_FAILURES]), STRIDE_GROWTH * sizes[n])
             own[_SHRINK], own[_FAILURES] = 1.0, 0
             own[_STALE] = own[_STALE] + 1 if gains[n] < SMALL_GAIN else 0
         else:

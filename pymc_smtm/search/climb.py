@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -86,6 +87,11 @@ class Peak:
     def falls(self, x: Array, lps: Array) -> Array:
         """Return the fall to each row of `x`, as a share of the Gaussian's."""
         return np.asarray((self.lp - lps) / (0.5 * (self.scale.solve(x - self.x) ** 2).sum(axis=1)))
+
+    @cached_property
+    def widths(self) -> Array:
+        """About the spread of each value when the others are held."""
+        return self.scale.conditional() if self.scale.dense else self.scale.diag
 
     @property
     def log_mass(self) -> float:

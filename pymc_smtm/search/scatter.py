@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from pymc_smtm.kernel.fence import LEAD
 from pymc_smtm.search.climb import Peak
@@ -17,9 +18,9 @@ DISTANCES, WAY_SHARE = (4.0, 40.0), 0.5
 #: Where there is a prior, this share of the points is widened all the same: a vague prior says
 #: little about where a neighbouring mode is.
 WIDENED = 0.25
-#: This share of the points keeps the best peak's place in half of the values, for modes often
+#: This share of the points keeps the best peak's place in most of the values, for modes often
 #: differ in only a few.
-CROSSED = 0.25
+CROSSED = 0.4
 #: Times that points are drawn again, ever nearer, while too few have a density above zero.
 ATTEMPTS = 6
 #: A start lies within this share of the fence's depth, since the fence recedes from any deeper.
@@ -31,8 +32,9 @@ def extra_starts(
 ) -> tuple[tuple[Array, Array], Array]:
     """Return up to `count` points with their log densities, and their spread in each value.
 
-    They are by turns the highest of those drawn, the least explained by the known `peaks`, which
-    may lie on the slope of another, and any. `starts` are the chains' own.
+    Of the points that are drawn, they are by turns the least explained by the known `peaks`, which
+    may lie on the slope of another; the farthest from them; the highest; and any. `starts` are the
+    chains' own.
     """
     best, total = max(peaks, key=lambda peak: peak.log_mass), CANDIDATES * count
     x, lps = np.empty((0, len(best.x))), np.empty(0)
@@ -43,10 +45,12 @@ def extra_starts(
         x, lps = np.vstack([x, more[found > -math.inf]]), np.append(lps, found[found > -math.inf])
         if len(x) >= count:
             break
-    explained = np.min([peak.falls(x, lps) for peak in peaks], axis=0, initial=np.inf)
-    if len(peaks) > 1:
-        explained = np.min([abs(np.log(peak.falls(x, lps).clip(1e-9))) for peak in peaks], 0) * -1
-    turns = np.column_stack([np.argsort(explained), np.argsort(-lps), np.arange(len(x))])
+    # A point is explained if it lies about as low as some peak's Gaussian says, or lower.
+    falls, places = np.array([peak.falls(x, lps) for peak in peaks]), [peak.x for peak in peaks]
+    explained = falls.min(axis=0) if len(peaks) == 1 else -abs(np.log(falls.clip(1e-9))).min(axis=0)
+    ranks = np.vstack([x, *places]).argsort(axis=0).argsort(axis=0)
+    gaps = cdist(ranks[: len(x)], ranks[len(x) :]).min(axis=1)
+    turns = np.column_stack([*np.argsort([explained, -gaps, -lps], axis=1), np.arange(len(x))])
     chosen = list(dict.fromkeys(turns.ravel().tolist()))[:count]
     return (x[chosen], lps[chosen]), np.fmax(spread_of(x), best.scale.marginal())
 
@@ -68,7 +72,9 @@ def _points(objective: Objective, count: int, best: Peak, starts: Array) -> Arra
         rows = np.flatnonzero(rng.random(count) > WIDENED)
         drawn = objective.prior_draws(len(rows), rng)
         x[rows] = np.where(np.isfinite(drawn), drawn, x[rows])
-    kept = (rng.random((count, 1)) < CROSSED) & (rng.random(x.shape) < 0.5)
+    kept = (rng.random((count, 1)) < CROSSED) & (
+        rng.random(x.shape) < rng.uniform(0.5, 1, (count, 1))
+    )
     return np.where(kept & ~kept.all(axis=1, keepdims=True), best.x, x)
 
 

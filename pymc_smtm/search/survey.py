@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.ascent import End, ascend
-from pymc_smtm.search.climb import NOISE_MARGIN, Peak, climb
+from pymc_smtm.search.climb import MAX_STEPS, NOISE_MARGIN, Peak, climb
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.search.scatter import extra_starts, spread_of
 from pymc_smtm.search.soundings import Soundings, sound
@@ -28,14 +28,17 @@ QUIET, QUIET_A_SUMMIT = 36, 4
 #: Or when they have spent this many evaluations, and this many for each value, up to the third
 #: number: about a sixth of a run on an easy posterior.
 EVALS, EVALS_A_VALUE, MAX_EVALS = 1000, 80, 12_000
-#: That is multiplied by this where the density is rough or fenced; and where there are several
-#: summits, by the second number for each, up to the third number of evaluations.
-ROUGH, RUGGED, MAX_RUGGED = 2.0, 3.0, 60_000
+#: That is multiplied by this where the density is rough or fenced. Where there are several summits,
+#: or the second number of separate peaks of any kind, they may spend the third.
+ROUGH, RUGGED_PEAKS, RUGGED = 2.0, 3, 60_000
 #: An ascent is thought to take this many steps until some have been made.
 USUAL_STEPS = 12
 #: Extra starts are climbed from in waves of at most this many. The first, whose cost is a guess,
 #: is at most the second number.
 WAVE, FIRST_WAVE = 48, 16
+#: An ascent's end is measured if it would matter were it this many times as wide as the best peak.
+#: So are this many others of a wave, by this many Newton steps: they show a rugged density.
+WIDER, UNLIKELY, UNLIKELY_STEPS = 3.0, 3, 12
 #: A new peak is looked for on the slopes of this many of the nearest known ones.
 NEIGHBOURS = 2
 #: Before any peak is known, its width is taken to be this share of the starts' spread.
@@ -104,6 +107,8 @@ class Search:
     #: The extra starts so far and their evaluations; and the same when the last mode was found.
     made: tuple[int, int] = (0, 0)
     found_at: tuple[int, int] = (0, 0)
+    #: Evaluations that they may spend besides, since the run is dear in any case.
+    bonus: float = 0.0
     #: What the best peak's surroundings showed, and the mass by which that peak is known.
     soundings: Soundings = field(default_factory=Soundings)
     sounded: float = math.nan
@@ -121,7 +126,7 @@ class Search:
         elif not abs(self._best.log_mass - self.sounded) < VALLEY:
             self.soundings = sound(objective, self._best, self.starts[0])
             self.sounded = self._best.log_mass
-        elif count := self._wanted:
+        elif count := self.wanted:
             self._extra_starts(objective, count)
         else:
             return self._survey()
@@ -157,24 +162,33 @@ class Search:
         best = self._best
         return best.log_mass - NEGLIGIBLE - MASS_ERROR * len(best.x) - NOISE_MARGIN * best.noise
 
+    def _promising(self, lp: float) -> bool:
+        """Tell whether a peak of this height would matter, if it were wider than the best."""
+        best = self._best
+        return lp + best.scale.log_det + len(best.x) * math.log(WIDER) > self._floor
+
     @property
     def _summits(self) -> int:
         return sum(peak.summit for peak in self.peaks)
 
     @property
-    def _budget(self) -> float:
-        """The evaluations that extra starts may still spend."""
+    def _allowance(self) -> float:
+        """The evaluations that extra starts may spend without finding a mode."""
+        calm = min(EVALS + EVALS_A_VALUE * self.starts.shape[1], MAX_EVALS)
         if self.extra is not None:
             return math.inf
-        budget: float = min(EVALS + EVALS_A_VALUE * self.starts.shape[1], MAX_EVALS)
-        if self._summits > 1:
-            budget = min(budget * RUGGED * self._summits, MAX_RUGGED)
-        elif self.soundings.rough or self.soundings.fenced:
-            budget = min(budget * ROUGH, MAX_EVALS)
-        return budget - (self.made[1] - self.found_at[1])
+        if self._summits > 1 or len(self.peaks) >= RUGGED_PEAKS:
+            return RUGGED
+        rough = self.soundings.rough or self.soundings.fenced
+        return self.bonus + (min(calm * ROUGH, MAX_EVALS) if rough else calm)
 
     @property
-    def _wanted(self) -> int:
+    def _budget(self) -> float:
+        """What is left of that."""
+        return self._allowance - (self.made[1] - self.found_at[1])
+
+    @property
+    def wanted(self) -> int:
         """The size of the next wave of extra starts."""
         (made, spent), dim = self.made, self.starts.shape[1]
         if self.soundings.unbounded is not None or len(self._major) > MAX_MODES:
@@ -191,7 +205,7 @@ class Search:
         origin = start = Peak(self.starts[first], float(self.lps[first]), self.guess)
         if objective.prior_draws and (spread := spread_of(self.starts)).all() and not self.peaks:
             at = self.starts[[first]], self.lps[[first]]
-            [end] = ascend(objective, at, Scale.of(NARROWING * spread), spread)
+            [end] = ascend(objective, at, NARROWING * spread, spread)
             start = Peak(end.x, end.lp, self.guess)
         before = objective.spent
         k = self._explore(objective, start)
@@ -206,7 +220,7 @@ class Search:
             self.starts[todo], return_index=True, return_inverse=True, axis=0
         )
         rows = todo[rows[:WAVE]]
-        spread = np.fmax(spread_of(np.vstack([self.starts, self._best.x])), self._widths)
+        spread = np.fmax(spread_of(np.vstack([self.starts, self._best.x])), self._best.widths)
         ends = self._ascend(objective, (self.starts[rows], self.lps[rows]), spread)
         for k, end in enumerate(ends):
             self._note(Lead(end, tuple(todo[twins.ravel() == k].tolist())))
@@ -214,20 +228,19 @@ class Search:
     def _extra_starts(self, objective: Objective, count: int) -> None:
         origins = self.starts if self.scattered else self.starts[:1]
         starts, spread = extra_starts(objective, count, self.peaks, origins)
-        for end in self._ascend(objective, starts, spread, 2 * self._budget):
+        ends = self._ascend(objective, starts, spread, 2 * self._budget)
+        ends = sorted((end for end in ends if end.home is None), key=lambda end: -end.lp)
+        unlikely = [end for end in ends if end.level and not self._promising(end.lp)]
+        for end in [*(end for end in ends if self._promising(end.lp)), *unlikely[:UNLIKELY]]:
             self._note(Lead(end))
         self.made = self.made[0] + count, self.made[1]
-
-    @property
-    def _widths(self) -> Array:
-        return self._best.scale.marginal()
 
     def _ascend(
         self, objective: Objective, starts: tuple[Array, Array], spread: Array,
         budget: float = math.inf,
     ) -> list[End]:  # fmt: skip
         known = *self.peaks, *self.spots
-        return ascend(objective, starts, self._best.scale, spread, known, budget=budget)
+        return ascend(objective, starts, self._best.widths, spread, known, budget=budget)
 
     def _note(self, lead: Lead) -> None:
         """Settle a lead that ended in a known peak. The others wait, the highest first."""
@@ -245,12 +258,12 @@ class Search:
             lead, best = self.leads[0], self._best
             # Where two peaks have one shape, the first's saves measuring the second's.
             start = Peak(lead.end.x, lead.end.lp, best.scale if best.summit else self.guess)
-            promising = start.lp + best.scale.log_det > self._floor
-            if lead.starts or self._budget > (
-                -self.cost - MAX_EVALS * 0 if promising else self.cost
-            ):
+            promising = self._promising(start.lp)
+            # One that may be a mode is worth overspending for, but a funnel is full of them.
+            if lead.starts or self._budget > (-self._allowance if promising else self.cost):
                 k = self._known(objective, start) if lead.end.level else None
-                self._settle(lead, self._explore(objective, start) if k is None else k)
+                steps = MAX_STEPS if promising or not lead.end.level else UNLIKELY_STEPS
+                self._settle(lead, self._explore(objective, start, steps) if k is None else k)
             self.leads = self.leads[1:]
 
     def _known(self, objective: Objective, start: Peak) -> int | None:
@@ -263,9 +276,11 @@ class Search:
         k = self._region(objective, start, bends=0)
         return None if k is None or start.lp > self.peaks[k].lp + VALLEY else k
 
-    def _explore(self, objective: Objective, start: Peak) -> int:
+    def _explore(self, objective: Objective, start: Peak, steps: int = MAX_STEPS) -> int:
         """Climb, and return the index of the peak that was reached."""
-        peak = climb(objective, start, self.peaks)
+        peak = climb(objective, start, self.peaks, steps)
+        if steps < MAX_STEPS and not peak.summit and peak.log_mass > self._floor:
+            peak = climb(objective, peak, self.peaks)
         if peak in self.peaks:
             return self.peaks.index(peak)
         # Two spots on one curved ridge are not two modes.

@@ -38,7 +38,7 @@ def joined(objective: Objective, start: Peak, end: Peak, bends: int) -> bool:
     if depths[k] < valley or not bends or depths[k] == math.inf:
         return bool(depths[k] < valley)
     spread = np.maximum(np.abs(end.x - near), end.scale.marginal())
-    [top] = ascend(objective, (way[[k]], heights[[k + 1]]), end.scale, spread, across=end.x - near)
+    [top] = ascend(objective, (way[[k]], heights[[k + 1]]), end.widths, spread, across=end.x - near)
     middle = replace(end, x=top.x, lp=top.lp)
     return (
         middle.lp > min(start.lp, end.lp) - valley

@@ -9,6 +9,7 @@ from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.settings import Array
 from pymc_smtm.tuning.mixing import autocorrelation_times
+from pymc_smtm.tuning.patches import share_out
 
 #: An epoch keeps at most this many rows and numbers, which bounds memory and time.
 MAX_ROWS, MAX_NUMBERS = 4000, 2_000_000
@@ -94,14 +95,14 @@ class Epoch:
         """The thinned draws, of shape (chains, rows, d + 1)."""
         return np.concatenate(self.parts, axis=1)
 
-    def by_mode(self, mixture: Mixture) -> list[Array]:
-        """Return the `draws` in each mode; if there are several, as if of one chain."""
+    def by_sphere(self, mixture: Mixture) -> list[Array]:
+        """Return the `draws` that each sphere explains; if there are several, as of one chain."""
         if len(mixture) == 1:
             return [self.draws]
         rows = np.concatenate(self.draws)
-        modes, parts = mixture.locate(rows[:, :-1])[1], []
+        owners, parts = share_out(mixture, rows[:, :-1]), []
         for k, sphere in enumerate(mixture.spheres):
-            parts.append(rows[None, modes == k])
+            parts.append(rows[None, owners == k])
             parts[k][..., :-1] = sphere.window.wrap(parts[k][..., :-1])
         return parts
 

@@ -21,7 +21,7 @@ from pymc_smtm.search.survey import Survey
 from pymc_smtm.search.unbounded import runaway_direction
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.protocol import LogDensity
-from pymc_smtm.tuning import modes, moves
+from pymc_smtm.tuning import modes, moves, patches
 from pymc_smtm.tuning.epoch import Mixing
 from pymc_smtm.tuning.findings import Findings, Found
 from pymc_smtm.tuning.modes import Mode
@@ -67,7 +67,7 @@ class Fitted(Strategy):
 
     def __init__(self, settings: Settings, progress: Progress, shared: bool, placed: bool) -> None:
         super().__init__(settings, progress, shared)
-        known = tuple(Mode(log_mass=math.log(weight)) for weight in progress.mixture.weights)
+        known = tuple(Mode(log_mass=math.log(weight)) for weight in progress.mixture.affine.weights)
         self.memory = Knowledge(Searches(due=not placed), known)
 
     @property
@@ -81,9 +81,9 @@ class Fitted(Strategy):
         # Noise alone slows chains, by about the square of the acceptance rate that it allows.
         time = self.progress.mixing.time * (self.progress.noise or Noise()).acceptance ** 2
         mixture = self.progress.mixture
-        bending = self.memory.modes[mixture.weights.argmax()].bending
+        bending = self.memory.modes[mixture.main_mode].bending
         known = bending.loose if mixture.main.warp else bending.rough
-        return known or (self.settings.sphere and time > ROUGH_TIME)
+        return known or bool(mixture.patches) or (self.settings.sphere and time > ROUGH_TIME)
 
     @property
     def _noise(self) -> float:
@@ -174,7 +174,7 @@ class Fitted(Strategy):
         """Place the spheres and the chains on the peaks, if the search calls for that."""
         progress, searches = self.progress, self.memory.searches
         first, placed = not searches.count, searches.placed
-        progress.searched += survey.searched
+        progress.searched = max(progress.searched, survey.searched)
         if not searches.end(survey, self.shared):
             return None
         if survey.soundings.unbounded is not None:
@@ -219,8 +219,8 @@ class Fitted(Strategy):
         x[lost], lps[lost] = best.x, best.lp
         progress.found |= Found.MOVED * (bool(lost.any()) and len(x) > 1)
         memory.modes, memory.unweighed = tuple(compress(memory.modes, kept)), False
-        spheres = tuple(compress(mixture.spheres, kept))
-        progress.mixture = Mixture(spheres, modes.weights_for(memory.modes))
+        mixture, weights = mixture.only(kept[mixture.modes]), modes.weights_for(memory.modes)
+        progress.mixture = patches.reweighted(mixture, weights, mixture.weights)
         self.observe(np.array(centres)[kept, None], objective.prior)
         return x, lps
 
@@ -241,7 +241,7 @@ class Fitted(Strategy):
         if ends := bending.endless:
             bending.endless, points = (), np.array([end.x for end in ends])
             self._follow_strays(objective, (points, np.array([end.lp for end in ends])))
-        if len(mixture) > 1:
+        if len(self.memory.modes) > 1:
             self.memory.unweighed |= bool(warped)
             return None
         return bending.rescued(objective, warped, positions) if warped and first else None
@@ -264,35 +264,67 @@ class Fitted(Strategy):
         self.memory.modes = tuple(replace(mode, bending=Bending()) for mode in self.memory.modes)
 
     def refit(self) -> bool:
-        """Refit each sphere to the draws in its mode, and decide whether to search again."""
+        """Refit each sphere to the draws that it explains, and decide what else is to be done."""
         settings, progress, memory = self.settings, self.progress, self.memory
-        mixing, parts = progress.mixing, progress.epoch.by_mode(progress.mixture)
+        mixing, parts = progress.mixing, progress.epoch.by_sphere(progress.mixture)
         shares = np.array([part[..., 0].size for part in parts], float)
-        shares, change, spheres = shares / shares.sum(), 0.0, list(progress.mixture.spheres)
-        for k in np.flatnonzero(shares):
-            ess = shares[k] * mixing.typical_ess
-            ess *= len(parts) == 1 or ess > MIN_ESS
-            spheres[k], changed, highest = refit_with_warp(spheres[k], parts[k], ess, settings)
-            change += shares[k] * changed
-            self._watch_for_higher_ground(memory.modes[k].bending, spheres[k], highest)
+        shares /= shares.sum()
+        change = sum(
+            shares[k] * self._refit(k, parts[k], shares[k]) for k in np.flatnonzero(shares)
+        )
         if not memory.searches.count:  # The sphere that was given has had its chance.
             memory.searches.due = mixing.ess < MIN_ESS or mixing.drifting
         enough = SMOOTH_ESS if settings.sphere and not self._rough else SETTLED_ESS
-        shunned = modes.shunned(memory.modes, shares * mixing.ess)
+        draws = mixing.ess * np.bincount(progress.mixture.modes, shares)
+        shunned = modes.shunned(memory.modes, draws)
         # A warp needs a density that stays as it is.
         for k, mode in enumerate(() if self.shared or progress.noise else memory.modes):
-            bending, guess = mode.bending, self._guess(k)
-            if shunned[k] and mode.peak:
+            bending, sphere = mode.bending, progress.mixture.spheres[k]
+            if shunned[k]:
                 bending.due = settings.allow_dense and not bending.codes
             # Once the next epoch would end tuning, it is too late to gain by a better warp.
             elif shares[k] and not (bending.codes and mixing.ess > enough / 2):
-                own = parts[k], float(shares[k])
-                spheres[k] = bending.consider(settings, progress, spheres[k], *own, guess)
-        memory.shunned = bool(shunned.any())
-        weights = modes.weights_for(memory.modes, shares * mixing.ess)
-        progress.mixture = Mixture(tuple(spheres), weights)
+                own = parts[k], float(shares[k]), self._guess(k)
+                sphere = bending.consider(settings, progress, sphere, *own)
+                progress.mixture = progress.mixture.with_sphere(k, sphere)
+        memory.shunned, weights = bool(shunned.any()), modes.weights_for(memory.modes, draws)
+        progress.mixture = patches.reweighted(progress.mixture, weights, shares)
         done = mixing.ess >= enough and change < SMALL_CHANGE and not self.search_due
+        if self._may_patch:
+            done &= not self._patch(slow=not done)
+        if not done:
+            memory.searches.resume(progress.elapsed * progress.chains)
         return done or self.hopeless
+
+    def _patch(self, slow: bool) -> bool:
+        """Add any patches that are called for, and tell if there were any."""
+        progress, before = self.progress, len(self.progress.mixture)
+        for k, mode in enumerate(self.memory.modes):
+            progress.mixture, mode.angles = patches.far_sides(progress.mixture, k, mode.angles)
+        if slow:
+            rows = np.concatenate(progress.epoch.draws)
+            progress.mixture = patches.patched(progress.mixture, rows, progress.mixing.time)
+        return len(progress.mixture) > before
+
+    @property
+    def _may_patch(self) -> bool:
+        """Whether a warp, which would do better, has had its chance."""
+        bendings = [mode.bending for mode in self.memory.modes]
+        pending = self.memory.searches.due or any(own.due and not own.codes for own in bendings)
+        steady = self._leaps and not self.progress.noise
+        return steady and self.settings.adapt == "auto" and not pending
+
+    def _refit(self, k: int, draws: Array, share: float) -> float:
+        """Refit sphere `k` to this `share` of the `draws`, and return the size of the change."""
+        progress, mixture = self.progress, self.progress.mixture
+        ess = share * progress.mixing.typical_ess
+        # Few draws of one sphere among several are no sign that it is misplaced.
+        ess *= len(mixture) == 1 or ess > MIN_ESS
+        sphere, change, highest = refit_with_warp(mixture.spheres[k], draws, ess, self.settings)
+        progress.mixture = mixture.with_sphere(k, sphere)
+        if k < len(self.memory.modes):
+            self._watch_for_higher_ground(self.memory.modes[k].bending, sphere, highest)
+        return change
 
     def _watch_for_higher_ground(self, bending: Bending, sphere: Geometry, highest: float) -> None:
         """Make a search due if the `highest` density that `sphere` has seen is a surprise."""
@@ -311,7 +343,7 @@ class Fitted(Strategy):
         move, progress = moves.fitted_move(self.settings, tries, weight), self.progress
         if not self._leaps:
             return move
-        share = moves.leap_share(self.settings, progress.leap_acceptance, len(progress.mixture))
+        share = moves.leap_share(self.settings, progress.leap_acceptance, len(self.memory.modes))
         return move._replace(leap_share=share)
 
     def thin(self, time: float) -> int:
@@ -328,7 +360,7 @@ class Fitted(Strategy):
         found |= Found.WARPED * any(sphere.warp for sphere in mixture.spheres)
         found |= Found.MODES * memory.shunned
         found |= Found.LEAPING * bool(1 - modes.shares_of(memory.modes).max() > modes.NOTABLE)
-        if len(mixture) > 1:  # Necks and relations describe the whole posterior.
+        if len(memory.modes) > 1:  # Necks and relations describe the whole posterior.
             return replace(findings, found=found)
         bending, warp = memory.modes[0].bending, mixture.main.warp
         relations = relations_of(warp, bending.codes) if warp else ()

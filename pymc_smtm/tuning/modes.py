@@ -43,11 +43,14 @@ class Mode:
         What the sphere was placed on, unless the user placed it.
     log_mass : float
         The log of the integral of the density over it.
+    angles : tuple of int
+        Those whose far side has been given a patch.
     """
 
     peak: Peak | None = None
     bending: Bending = field(default_factory=Bending)
     log_mass: float = 0.0
+    angles: tuple[int, ...] = ()
 
 
 def laplace(peak: Peak) -> float:
@@ -67,12 +70,13 @@ def weigh(objective: Objective, mixture: Mixture, modes: tuple[Mode, ...]) -> ND
     A sphere that fits badly gives too little mass, so then Laplace's estimate stands if higher.
     """
     count = max(WEIGHINGS // len(modes), LEAST_WEIGHINGS)
-    drawn = [own.draw(count, objective.rng) for own in mixture.alone]
+    spheres = mixture.alone[: len(modes)]
+    drawn = [own.draw(count, objective.rng) for own in spheres]
     x, sources = np.concatenate(drawn), np.repeat(range(len(modes)), list(map(len, drawn)))
     wanted, lps = mixture.locate(x)[1] == sources, np.full(len(x), -math.inf)
     lps[wanted] = objective(x[wanted])
     sure = np.zeros(len(modes), bool)
-    for k, (mode, own) in enumerate(zip(modes, mixture.alone, strict=True)):
+    for k, (mode, own) in enumerate(zip(modes, spheres, strict=True)):
         assert mode.peak
         rough, logs = laplace(mode.peak), lps[sources == k] - own.locate(drawn[k])[0]
         logs = np.rint((logs[np.isfinite(logs)] - rough) / GRAIN) * GRAIN
@@ -103,9 +107,8 @@ def shunned(modes: tuple[Mode, ...], draws: Array) -> NDArray[np.bool_]:
 
 def within(objective: Objective, mixture: Mixture, k: int) -> Objective:
     """Return the density of mode `k` alone."""
-    if len(mixture) == 1:
+    if len(outlines := mixture.affine) == 1:
         return objective
-    outlines = mixture.affine
     return objective.confined(lambda x: outlines.locate(x)[1] == k)
 
 

@@ -1,7 +1,7 @@
 """When to search for modes, and whether a search has found anything new."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.climb import Peak
@@ -12,6 +12,10 @@ from pymc_smtm.tuning.strategy import Positions
 SURPRISE = 5.0
 #: The first guess at every scale. Not a round number, so probes do not land exactly on walls.
 FIRST_SCALE = math.exp(-1)
+#: A run costs about three times its tuning. So a search that spends this share of tuning's
+#: transitions costs a sixth of the run. It is taken up again for at least the second number of
+#: starts.
+SEARCH_SHARE, LEAST_WAVE = 0.5, 8
 
 
 @dataclass
@@ -28,6 +32,8 @@ class Searches:
     placed: tuple[float, ...] = ()
     #: Whether the search under way is from one chain, to see if one from all is called for.
     trial: bool = False
+    #: The first search, which may be taken up again.
+    first: Search | None = None
 
     def begin(self, positions: Positions, guess: Scale, extra: int | None) -> None:
         """Begin a search from the chains. Only the first has `extra` starts."""
@@ -36,6 +42,13 @@ class Searches:
         chosen = positions[1].argmax(keepdims=True) if self.trial else slice(None)
         starts = positions[0][chosen], positions[1][chosen]
         self.current = Search(*starts, guess, 0 if self.count else extra, self.peaks)
+
+    def resume(self, transitions: int) -> None:
+        """Take the first search up again, if tuning's `transitions` so far pay for a wave."""
+        if self.first and self.first.extra is None and not self.due:
+            search = replace(self.first, peaks=self.peaks, bonus=SEARCH_SHARE * transitions)
+            if search.wanted >= LEAST_WAVE:
+                self.due, self.current, self.first = True, search, None
 
     def end(self, survey: Survey, shared: bool) -> bool:
         """Take what the search found, and tell whether that is final: a trial may not be.
@@ -48,6 +61,7 @@ class Searches:
         news = not self.count or (
             masses[0] > self.placed[0] + SURPRISE / 2 if shared else set(masses) - set(self.placed)
         )
+        self.first = self.first or self.current
         self.peaks, self.current = () if shared else self.current.peaks, None
         if self.trial and news:
             return False
