@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pymc_smtm.theory as theory
     from pymc_smtm.checkpoint.reader import load_checkpoint
     from pymc_smtm.drivers import compile_model, sample, sample_likelihood, sample_logp
+    from pymc_smtm.evidence import log_evidence
     from pymc_smtm.results.output import fitted_sphere
     from pymc_smtm.steps import MTM, RWM, SMTM, SRWM
 
@@ -30,6 +31,7 @@ __all__ = [
     "diagnostics",
     "fitted_sphere",
     "load_checkpoint",
+    "log_evidence",
     "plots",
     "sample",
     "sample_likelihood",
@@ -43,6 +45,7 @@ _HOMES = dict.fromkeys(("SMTM", "SRWM", "MTM", "RWM"), "steps") | {
     "sample_likelihood": "drivers",
     "sample_logp": "drivers",
     "load_checkpoint": "checkpoint.reader",
+    "log_evidence": "evidence",
     "fitted_sphere": "results.output",
 }
 

@@ -12,14 +12,17 @@ from pymc_smtm.results.conduct import MODES, Conduct, apart, check_conduct
 from pymc_smtm.results.convergence import MAX_RHAT, Convergence
 from pymc_smtm.results.efficiency import check_efficiency
 from pymc_smtm.results.findings import Finding
-from pymc_smtm.results.history import History, group_of, read_steps
+from pymc_smtm.results.history import History, bulk_of, group_of, read_steps, values_of
 from pymc_smtm.results.learned import learned
 from pymc_smtm.results.output import SHORTFALL, SPHERE
+from pymc_smtm.results.shares import ModeReport, check_shares, labels_of, shares_of
 from pymc_smtm.tuning.findings import Found
 
-__all__ = ["Finding", "Report", "StepReport", "report"]
+__all__ = ["Finding", "ModeReport", "Report", "StepReport", "report"]
 
 WIDTH = 88
+#: The text lists this many modes, the largest first.
+MAX_LISTED = 8
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,12 @@ class StepReport:
         For each chain, whether it had a warp.
     learned : tuple of str
         What the warps found, such as "the spread of theta follows tau".
+    searched : int
+        The extra starts from which the search for modes climbed, over all chains.
+    modes : tuple of ModeReport
+        The modes that hold draws, if there are several, in the order of ``smtm_mode``.
+    crossings : int
+        How often a chain changed mode.
     """
 
     dim: int
@@ -70,6 +79,9 @@ class StepReport:
     latitude_std: float | None
     warped: tuple[bool, ...] = ()
     learned: tuple[str, ...] = ()
+    searched: int = 0
+    modes: tuple[ModeReport, ...] = ()
+    crossings: int = 0
 
 
 @dataclass(frozen=True, repr=False)
@@ -166,14 +178,14 @@ def report(idata: Any, *, var_names: str | Sequence[str] | None = None) -> Repor
                 "run go further; plots.plot_tuning shows how far it has got."
             )
         conduct = sampling.conduct(idata)
-        steps.append(_summarise(tuning, sampling, conduct, learned(idata, sampling)))
-        found = *check_conduct(conduct), *check_efficiency(sampling)
+        steps.append(_summarise(idata, tuning, sampling, conduct))
+        found = *check_conduct(conduct), *check_shares(steps[-1].modes), *check_efficiency(sampling)
         findings += [replace(finding, step=index) for finding in found]
     posterior = _chosen(posterior, var_names)
     convergence = Convergence.of(posterior)
     # Chains that had not settled may be apart for want of time.
     unexplained = not {"modes", "tuning", "improper"} & {f.topic for f in findings if f.serious}
-    if convergence.rhat > MAX_RHAT and unexplained and _chains_are_apart(posterior):
+    if convergence.rhat > MAX_RHAT and unexplained and apart(*bulk_of(values_of(posterior))):
         findings.append(MODES)
     findings += convergence.check()
     if shortfall := getattr(getattr(idata, SPHERE, None), "attrs", {}).get(SHORTFALL):
@@ -183,9 +195,7 @@ def report(idata: Any, *, var_names: str | Sequence[str] | None = None) -> Repor
     return Report(chains, draws, convergence.ess, convergence.rhat, tuple(steps), tuple(findings))
 
 
-def _summarise(
-    tuning: History | None, run: History, conduct: Conduct, relations: tuple[str, ...]
-) -> StepReport:
+def _summarise(idata: Any, tuning: History | None, run: History, conduct: Conduct) -> StepReport:
     step_size = float(np.median(run.step_size[:, -1]))
     return StepReport(
         dim=run.dim,
@@ -202,7 +212,11 @@ def _summarise(
         latitude_mean=None if run.latitude is None else float(run.latitude.mean()),
         latitude_std=None if run.latitude is None else float(run.latitude.std()),
         warped=tuple(map(bool, conduct.found & Found.WARPED)),
-        learned=relations,
+        learned=learned(idata, run),
+        # A driver's chains share one search.
+        searched=int(run.searched[0, -1] if hasattr(idata, SPHERE) else run.searched[:, -1].sum()),
+        modes=shares_of(labels_of(idata, run)),
+        crossings=int(conduct.crossings),
     )
 
 
@@ -213,17 +227,6 @@ def _chosen(posterior: Any, var_names: str | Sequence[str] | None) -> Any:
     if not names or any(name not in posterior.data_vars for name in names):
         raise ValueError(f"var_names={var_names!r} must name some of {list(posterior.data_vars)}.")
     return posterior[names]
-
-
-def _chains_are_apart(posterior: Any) -> bool:
-    values = [
-        np.asarray(array.transpose("chain", "draw", ...), float)
-        for array in posterior.data_vars.values()
-    ]
-    draws = np.concatenate([array.reshape(*array.shape[:2], -1) for array in values], axis=2)
-    # One deviation either side of a normal's median; unlike moments, heavy tails have these.
-    low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=1)
-    return apart(middle, (high - low) / 2)
 
 
 def _count(number: int, noun: str) -> str:
@@ -238,11 +241,27 @@ def _row(label: str, text: str) -> str:
     return f"  {label:<15}{text}"
 
 
+def _modes(step: StepReport) -> Iterator[str]:
+    if step.searched:
+        yield _row("Search", f"from {_count(step.searched, 'extra start')}")
+    if not step.modes:
+        return
+    yield _row(
+        "Modes", f"{len(step.modes)}, with {_count(step.crossings, 'crossing')} between them"
+    )
+    for k, mode in sorted(enumerate(step.modes), key=lambda pair: -pair[1].share)[:MAX_LISTED]:
+        rhat = "" if math.isnan(mode.rhat) else f", R-hat {mode.rhat:.3f}"
+        yield _row("", f"mode {k}: share {mode.share:.3f} +/- {mode.error:.3f}{rhat}")
+    if len(step.modes) > MAX_LISTED:
+        yield _row("", f"and {len(step.modes) - MAX_LISTED} more")
+
+
 def _rows(step: StepReport) -> Iterator[str]:
     tuning = f"settled in {sum(step.settled)} of {_count(len(step.settled), 'chain')}"
     if step.tuning_evals is not None:
         tuning += f"; {_count(step.tuning_evals, 'evaluation')}"
     yield _row("Tuning", tuning)
+    yield from _modes(step)
     if any(step.warped):
         yield _row("Warp", f"in {sum(step.warped)} of {_count(len(step.warped), 'chain')}")
         yield from (_row("", text) for text in step.learned or ["for skew and tails"])

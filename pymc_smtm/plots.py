@@ -1,4 +1,4 @@
-"""Plots of how tuning went, and of how well the sphere and its warp fit. They need Matplotlib."""
+"""Plots of how tuning went, of how well the sphere fits, and of the modes. They need Matplotlib."""
 
 import math
 from collections import Counter
@@ -9,13 +9,14 @@ import numpy as np
 from scipy.special import betainc
 
 from pymc_smtm.results.history import History, group_of, read_steps, shapes_of
+from pymc_smtm.results.shares import labels_of, shares_of
 from pymc_smtm.settings import Array
 from pymc_smtm.targets import codes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["plot_latitudes", "plot_tuning", "plot_warp"]
+__all__ = ["plot_latitudes", "plot_modes", "plot_tuning", "plot_warp"]
 
 #: A curve has about this many points in each phase at most. A point spans at least the second
 #: number of transitions, so that its acceptance rate means something.
@@ -24,6 +25,8 @@ MAX_POINTS, MIN_TRANSITIONS = 60, 50
 BINS, SPREADS = 30, 4.0
 #: With more chains than this, the legend does not name them.
 MAX_NAMED = 8
+#: Each chain's mode is shown for this many draws, so that single ones can be told apart.
+MAX_TRACED = 200
 
 _GUIDE = {"color": "0.2", "linestyle": "--", "linewidth": 1.0}
 _DOTS = {"s": 6, "alpha": 0.35, "linewidths": 0}
@@ -167,6 +170,47 @@ def plot_warp(idata: Any, *, step: int | None = None) -> "Figure":
         after.set(**{f"{axis}label": f"Input of {label}"})
     before.set_title("The posterior")
     after.set(title="Through the warp", aspect="equal", adjustable="datalim")
+    return fig
+
+
+def plot_modes(idata: Any) -> "Figure":
+    """Plot each mode's share of the draws, and the mode of each chain's first draws.
+
+    On the left, a bar is the share over all chains, with two standard errors, and a dot is one
+    chain's share. On the right, chains that cross often fill every row.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        As for `~pymc_smtm.diagnostics.report`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+
+    Raises
+    ------
+    ValueError
+        If the run found only one mode.
+    """
+    plt, runs = _pyplot(), (run for _, run in read_steps(idata))
+    if not (run := next((run for run in runs if run and run.mode.any()), None)):
+        raise ValueError(
+            "There are no modes to plot: all draws are in one. If you expect more, raise search."
+        )
+    modes = shares_of(labels := labels_of(idata, run))
+    rows, size = np.arange(len(modes)), (9.0, 2.5 + 0.15 * len(modes))
+    fig, (left, right) = plt.subplots(1, 2, figsize=size, sharey=True, layout="constrained")
+    left.barh(rows, [m.share for m in modes], xerr=[2 * m.error for m in modes], color="0.8")
+    offsets = np.linspace(-0.3, 0.3, len(labels) + 2)[1:-1]
+    for own, offset, style in zip(labels, offsets, _chain_styles(run), strict=True):
+        left.plot(np.bincount(own, minlength=len(modes)) / len(own), rows + offset, ".", **style)
+        right.plot(own[:MAX_TRACED] + offset, "|", markersize=4, color=style["color"])
+    left.set(xlabel="Share of the draws", ylabel="Mode")
+    left.yaxis.get_major_locator().set_params(integer=True)
+    right.set_xlabel("Draw")
+    _legend(fig)
     return fig
 
 

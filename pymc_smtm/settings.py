@@ -139,7 +139,7 @@ def check_plan(given: Mapping[str, Any]) -> Plan:
         tune=check_count("tune", given["tune"], least=0),
         chains=chains,
         cores=count("cores"),
-        entropy=None if given["random_seed"] is None else _check_seed(given["random_seed"]),
+        entropy=None if given["random_seed"] is None else check_seed(given["random_seed"]),
         progressbar=given["progressbar"],
         discard_tuned_samples=given["discard_tuned_samples"],
         compute_convergence_checks=given["compute_convergence_checks"],
@@ -283,7 +283,8 @@ def check_executor(executor: Any) -> None:
         )
 
 
-def _check_seed(seed: Any) -> list[int]:
+def check_seed(seed: Any) -> list[int]:
+    """Return the entropy that a ``random_seed`` stands for."""
     if isinstance(seed, np.random.Generator | np.random.RandomState):
         return np.frombuffer(seed.bytes(16), np.uint32).tolist()
     if isinstance(seed, np.random.SeedSequence):

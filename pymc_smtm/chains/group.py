@@ -224,11 +224,15 @@ class Chains:
         table[:, 0, :ROW_SIZE] = totals
         return Draws(x[:, -1:], table, self._blobs(np.newaxis))
 
-    def freeze(self, most_thin: int = MAX_THIN) -> None:
+    def freeze(self, evaluator: Evaluator, most_thin: int = MAX_THIN) -> None:
         """End tuning. From here on the transition is fixed."""
         if not self.frozen:
             with self.blas.quietly():
-                self._tuned, self._steady = self._tuner.finish(self._positions(), most_thin), None
+                kernel, findings = self._tuner.finish(self._positions(), most_thin)
+            if flat := ", ".join(evaluator.density.improper_priors):
+                found = int(findings.found | Found.IMPROPER_PRIOR)
+                findings = replace(findings, found=found, improper_priors=flat)
+            self._tuned, self._steady = (kernel, findings), None
             self._share_step()
 
     def draw(self, evaluator: Evaluator, count: int) -> Draws:

@@ -19,7 +19,7 @@ from pymc_smtm.chains.starts import start
 from pymc_smtm.chains.stopping import Stopping
 from pymc_smtm.checkpoint.writer import Checkpoint
 from pymc_smtm.evaluation.evaluator import Evaluator, OutOfBudget
-from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_EVALS
+from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_CROSSINGS, ROW_EVALS
 from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.results import output
 from pymc_smtm.results.conduct import Conduct, doubts, lacking_neck, longest_stays
@@ -149,7 +149,7 @@ class Run:
         if chains.cut or (done and chains.unreported):
             self._write_off()
             self._account_for_the_rest()
-        chains.freeze(self._affordable_thin())
+        chains.freeze(evaluator, self._affordable_thin())
         self._commit()
 
     def _write_off(self) -> None:
@@ -237,7 +237,8 @@ class Run:
         transitions = table[..., TRANSITIONS]
         stays = longest_stays(transitions, table[..., ROW_ACCEPTED])
         neck = lacking_neck(table[:, -1:, NECK].ravel(), self._target.density.layout.shapes)
-        found = doubts(Conduct.of(findings, transitions.sum(axis=1), stays, neck, range(count)))
+        conduct = transitions.sum(axis=1), stays, neck, table[..., ROW_CROSSINGS].sum()
+        found = doubts(Conduct.of(findings, *conduct, range(count)))
         return [shortfall, *found] if (shortfall := self._stopping.shortfall) else found
 
     def _commit(self) -> None:

@@ -74,7 +74,7 @@ class Move(NamedTuple):
     leap_share : float
         This share of transitions leaps whatever the step size, and does not steer it.
     log_level : float
-        A guess at the log of the evidence, or NaN if none is to be estimated.
+        A guess at the log of the evidence, or infinity if none is to be estimated.
     """
 
     tries: int
@@ -85,7 +85,7 @@ class Move(NamedTuple):
     target: float = 0.0
     log_max_step: float = math.inf
     leap_share: float = 0.0
-    log_level: float = math.nan
+    log_level: float = math.inf
 
 
 class Work(NamedTuple):
@@ -215,7 +215,7 @@ def _finish(atlas: Atlas, move: Move, work: Work, tape: Tape, accepted: bool) ->
         stats[ROW_CROSSINGS] += slots[0, MODE] != slots[state.chosen, MODE]
         slots[0, MODE] = slots[state.chosen, MODE]
     stats[ROW_ACCEPTED] += moved
-    if not math.isnan(move.log_level):
+    if move.log_level < math.inf:
         stats[ROW_CHAIN_OVERLAP] += _overlap(-_log_excess(atlas, move, slots[0]))
     if move.target > 0.0 and state.steers:
         state.clock += 1.0

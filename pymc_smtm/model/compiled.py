@@ -17,7 +17,7 @@ from pymc_smtm.targets.protocol import Target
 from pymc_smtm.targets.schema import Schema
 
 #: In PyMC 6 a frozen model is no ``Model``, but shares its base.
-_ANY_MODEL = getattr(pm.model.core, "BaseModel", pm.Model)
+ANY_MODEL = getattr(pm.model.core, "BaseModel", pm.Model)
 
 
 class CompiledModel:
@@ -30,7 +30,7 @@ class CompiledModel:
     """
 
     def __init__(self, model: Any) -> None:
-        if not isinstance(model := pm.modelcontext(model), _ANY_MODEL):
+        if not isinstance(model := pm.modelcontext(model), ANY_MODEL):
             raise TypeError(
                 f"{model!r} is not a PyMC model. Give the number of draws by name, as draws=1000; "
                 "for a plain function, use sample_logp()."
@@ -72,11 +72,15 @@ class CompiledModel:
         values = [variable.get_value(borrow=True) for variable in self._shared]
         return [v.item() if v.ndim == 0 and v.dtype.kind in "iu" else v.shape for v in values]
 
-    def _target(self, initvals: Any, var_names: Any, idata_kwargs: Any) -> Target:
-        """Return the model with its data as it is now."""
+    def _current(self) -> tuple[Any, ModelDensity]:
+        """Return the model and its density, compiled again if its data has changed in size."""
         if self._sizes != self._current_sizes():
             self._compile()
-        model, density = self._model, self._density
+        return self._model, self._density
+
+    def _target(self, initvals: Any, var_names: Any, idata_kwargs: Any) -> Target:
+        """Return the model with its data as it is now."""
+        model, density = self._current()
         options = check_idata_kwargs(model, idata_kwargs)
         shown = shown_names(model, var_names, options.get("include_transformed", False))
         recorder, free = self._recorder(shown), [variable.name for variable in model.free_RVs]

@@ -11,17 +11,44 @@ from typing import Any
 import numpy as np
 from pymc.stats.convergence import SamplerWarning, WarningType
 
+from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.results.conduct import MODES, apart
 from pymc_smtm.results.findings import Finding
 from pymc_smtm.settings import Array
+from pymc_smtm.tuning.modes import EVEN_SHARE, NOTABLE
+
+
+@dataclass(frozen=True)
+class Regions:
+    """The modes that one chain knows: rows of their centres and deviations, and their weights."""
+
+    centres: Array
+    spreads: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, mixture: Mixture, radius: float) -> "Regions":
+        """Describe affine spheres, which have this `radius` on a standard normal."""
+        # An angle's centres may be a whole turn apart in one mode, so it gets no spread.
+        spreads = [np.isinf(s.reach) * s.scale.marginal() / radius for s in mixture.spheres]
+        return cls(np.array([s.loc for s in mixture.spheres]), np.array(spreads), mixture.weights)
+
+    def lacks(self, other: "Regions") -> bool:
+        """Tell whether the modes that only the `other` chain knows hold much of its weight."""
+        own = list(zip(self.centres, self.spreads, strict=True))
+        unknown = [
+            all(apart(*np.swapaxes([mine, theirs], 0, 1)) for mine in own)
+            for theirs in zip(other.centres, other.spreads, strict=True)
+        ]
+        return bool(other.weights[unknown].sum() > NOTABLE + EVEN_SHARE / 2)
 
 
 @dataclass(frozen=True)
 class Notice:
-    """A chain's doubts, and once it has a fitted sphere, that sphere's centre and deviations."""
+    """A chain's doubts, and once it has fitted spheres, where they are."""
 
     doubts: list[Finding]
-    region: tuple[Array, Array] | None = None
+    regions: Regions | None = None
 
 
 @dataclass
@@ -30,18 +57,21 @@ class Audience:
 
     sampler: str
     told: list[Finding] = field(default_factory=list)
-    regions: list[tuple[Array, Array]] = field(default_factory=list)
+    regions: list[Regions] = field(default_factory=list)
 
     def hear(self, notice: Notice) -> str | None:
         """Return what the user is still to be told."""
         doubts = list(notice.doubts)
-        if notice.region:
-            self.regions.append(notice.region)
-            if MODES not in doubts and apart(*np.swapaxes(self.regions, 0, 1)):
+        if new := notice.regions:
+            if MODES not in doubts and any(
+                new.lacks(old) or old.lacks(new) for old in self.regions
+            ):
                 doubts.append(MODES)
+            self.regions.append(new)
         if self.told:
             # More tuning is the remedy for most, but would leave a second mode unmentioned.
-            doubts = [MODES] if MODES in doubts and MODES not in self.told else []
+            said = any(found.topic == "modes" and found.serious for found in self.told)
+            doubts = [d for d in doubts if d.topic == "modes" and d.serious and not said][:1]
         self.told += doubts
         return f"{self.sampler}: {' '.join(map(str, doubts))}" if doubts else None
 

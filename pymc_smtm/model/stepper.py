@@ -1,5 +1,6 @@
 """One chain that ``pm.sample`` drives a draw at a time, while the model may change under it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,14 +12,16 @@ from pymc_smtm.checkpoint.state import State
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.model.density import ModelDensity
-from pymc_smtm.model.notices import Notice
+from pymc_smtm.model.notices import Notice, Regions
 from pymc_smtm.results import statistics
 from pymc_smtm.results.conduct import Conduct, doubts, lacking_neck
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.tuning.epoch import NEVER_MOVED
+from pymc_smtm.tuning.findings import Found
 
-#: A step is not told which draw is its last, so it speaks of a lacking neck every this many draws.
-NECK_CHECKS = 500
+#: A step is not told which draw is its last, so it speaks of a lacking neck, or of too few changes
+#: of mode, every this many draws. It takes itself for one of the second number of chains.
+CHECKS, CHAINS = 500, 4
 
 
 class Stepper:
@@ -41,7 +44,7 @@ class Stepper:
         #: The point that was last returned and its context, while the chain's density holds.
         self._seen = b""
         #: The transitions since tuning, and the last of them that have not moved the chain.
-        self._transitions = self._stay = 0
+        self._transitions = self._stay = self._crossings = 0
 
     def renewed(self, rng: np.random.Generator) -> "Stepper":
         """Return one for a new chain. Steps that PyMC copied shallowly then share no state."""
@@ -62,13 +65,18 @@ class Stepper:
     def state(self) -> dict[str, Any]:
         """Return a snapshot for `restore`. The step keeps the random generator's."""
         record = replace(self._chains.state(), rngs=[]).to_record()
-        return record | {"seen": self._seen, "stays": [self._transitions, self._stay]}
+        return record | {
+            "seen": self._seen,
+            "stays": [self._transitions, self._stay],
+            "crossings": self._crossings,
+        }
 
     def restore(self, record: dict[str, Any], rng: np.random.Generator) -> None:
         """Go back to a snapshot."""
         self._begin(rng)
         self._chains.restore(replace(State.from_record(record), rngs=[rng.bit_generator.state]))
         self._seen, (self._transitions, self._stay) = record["seen"], record["stays"]
+        self._crossings = record.get("crossings", 0)
 
     def draw(
         self, x: Array, others: Mapping[str, Any], tune: bool, rng: np.random.Generator
@@ -86,7 +94,7 @@ class Stepper:
             unmoved = seen.startswith(x.tobytes())
             chains.start(evaluator, (chain.x.copy() if unmoved else x)[None])
         if freezing:
-            chains.freeze()
+            chains.freeze(evaluator)
         points, table, _ = chains.draw(evaluator, 1) if chains.frozen else chains.tune(evaluator)
         x = points[0, 0]
         if self._single:  # The chain keeps all its digits; PyMC hands back the rounded point.
@@ -99,20 +107,19 @@ class Stepper:
         """Check the chain after its `first` recorded draw, and whenever there is cause to."""
         self._transitions += stats["n_transitions"]
         self._stay = 0 if stats["acceptance_rate"] else self._stay + stats["n_transitions"]
-        draws = self._transitions // stats["n_transitions"]
-        lacking = stats["smtm_neck"] * (draws % NECK_CHECKS == 0)
-        if not (first or lacking) and self._stay < NEVER_MOVED:
+        self._crossings += stats["smtm_crossings"]
+        due = self._transitions // stats["n_transitions"] % CHECKS == 0
+        lacking, leaping = stats["smtm_neck"] * due, stats["smtm_findings"] & Found.LEAPING.value
+        if not (first or lacking or (due and leaping)) and self._stay < NEVER_MOVED:
             return None
-        settings, (kernel, findings), region = self._settings, self._chains.outcome, None
+        settings, (kernel, findings), regions = self._settings, self._chains.outcome, None
         # Beside other steps the sphere fits a conditional, which need not be another chain's.
         if first and settings.fitted and findings.settled and not len(self._context):
-            sphere = kernel.spheres[0].affine
-            # An angle's centres may be a whole turn apart in one mode, so it gets no spread.
-            spreads = np.isinf(sphere.reach) * sphere.scale.marginal() / settings.radius
-            region = sphere.loc, spreads
+            regions = Regions.of(kernel.mixture.affine, settings.radius)
         neck = lacking_neck(np.array([lacking]), self.density.layout.shapes)
-        conduct = Conduct.of(findings, np.array([self._transitions]), np.array([self._stay]), neck)
-        return Notice(doubts(conduct), region)
+        counts = np.array([self._transitions]), np.array([self._stay])
+        conduct = Conduct.of(findings, *counts, neck, CHAINS * self._crossings if due else math.inf)
+        return Notice(doubts(conduct), regions)
 
     def _current_evaluator(self) -> Evaluator:
         """Return the evaluator, made anew if ``pm.set_data`` has replaced any data."""

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_smtm.results.findings import Finding
+from pymc_smtm.search.survey import MAX_MODES
 from pymc_smtm.settings import Array
 from pymc_smtm.targets import codes
 from pymc_smtm.tuning.epoch import NEVER_MOVED
@@ -23,6 +24,8 @@ LONG_STAY_TIMES, LONG_STAY = 25, 250
 RANDOM_STAYS = 4
 #: Two chains are in separate regions if their centres are this many of both their spreads apart.
 APART = 3.0
+#: With fewer changes of mode than this, a half share is uncertain by more than 0.05.
+FEW_CROSSINGS = 100
 
 _RESHAPE = "reparameterise the model (a non-centred form removes a funnel)"
 _STUCK = Finding(
@@ -63,8 +66,15 @@ MODES = Finding(
     True,
     "Tuning found separate regions that each hold mass: the posterior has more than one mode, and "
     "the draws may miss one or weigh them wrongly.",
-    "Run each mode from its own start, add a constraint that leaves one, or use a tempering "
-    "sampler such as SMC.",
+    "Use SMTM alone on the whole model with adapt='auto', and raise search; or add a constraint "
+    "that leaves one mode.",
+)
+_CROSSINGS = Finding(
+    "modes",
+    True,
+    "The posterior has more than one mode, and the chains crossed between them too seldom for "
+    "their shares to be known.",
+    "Raise draws, or add a constraint that leaves one mode.",
 )
 _FOUND = {
     Found.IMPROPER: Finding(
@@ -107,6 +117,13 @@ _FOUND = {
         "With a higher max_tune_evals, the draws might cost less.",
     ),
     Found.MODES: MODES,
+    Found.CROWDED: Finding(
+        "modes",
+        True,
+        f"The posterior has more than {MAX_MODES} modes that hold mass, which is the most that get "
+        "a sphere. The draws miss the others, and so does the evidence.",
+        "Narrow the prior, or add a constraint, such as an order, that leaves fewer modes.",
+    ),
     Found.MOVED: Finding(
         "modes",
         False,
@@ -127,7 +144,7 @@ _FOUND = {
 _SUPERSEDED = {
     Found.UNTUNED: Found.UNFITTED,
     Found.FUNNEL: Found.THINNING | Found.STUCK,
-    Found.MOVED: Found.MODES,
+    Found.MOVED: Found.MODES | Found.LEAPING,
 }
 
 
@@ -143,6 +160,8 @@ class Conduct:
         The transitions since tuning, and the most in consecutive draws that did not move.
     neck : str
         The value whose neck the draws lack, if any.
+    crossings : float
+        How often the chains changed mode.
     chains : sequence
         The chains' labels; empty for a chain that does not know its own.
     """
@@ -155,6 +174,7 @@ class Conduct:
     transitions: Array
     longest_stay: Array
     neck: str
+    crossings: float
     chains: Sequence[Any]
 
     @classmethod
@@ -164,6 +184,7 @@ class Conduct:
         transitions: Array,
         longest_stay: Array,
         neck: str,
+        crossings: float,
         chains: Sequence[Any] = (),
     ) -> "Conduct":
         """Describe chains that shared their tuning."""
@@ -178,6 +199,7 @@ class Conduct:
             transitions,
             longest_stay,
             neck,
+            crossings,
             chains,
         )
 
@@ -236,6 +258,8 @@ def check_conduct(run: Conduct) -> Iterator[Finding]:
         found &= ~(Found.CUT | Found.UNTUNED | Found.UNFITTED)
     elif (unsettled := ~run.settled & (run.found & (Found.UNTUNED | Found.STUCK) == 0)).any():
         yield filled(_UNSETTLED, unsettled)
+    if found & Found.LEAPING and run.crossings < FEW_CROSSINGS and not found & Found.MODES:
+        yield _CROSSINGS
     if run.neck:
         yield filled(_NECK, run.settled)
         found &= ~Found.FUNNEL

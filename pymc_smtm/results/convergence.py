@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_smtm.results.findings import Finding
+from pymc_smtm.settings import Array
 
 #: The usual limits for R-hat and the effective sample size (Vehtari et al. 2021).
 MAX_RHAT, MIN_ESS = 1.01, 400
@@ -63,6 +65,22 @@ class Convergence:
                 f"{MIN_ESS}.",
                 "Raise draws or thin.",
             )
+
+
+def of_series(series: Array) -> tuple[Array, Array]:
+    """Return the effective sample size of the mean of each series, and its R-hat, or NaN.
+
+    `series` has the shape (chains, draws, series).
+    """
+    import arviz
+
+    (chains, draws, count), data = series.shape, xr.Dataset({"s": (("chain", "draw", "k"), series)})
+    ess = rhat = np.full(count, math.nan)
+    with warnings.catch_warnings(action="ignore"):  # A constant has no R-hat.
+        if draws >= MIN_DRAWS:
+            ess = arviz.ess(data, method="mean")["s"].values
+            rhat = arviz.rhat(data, method="split")["s"].values if chains > 1 else rhat
+    return ess, rhat
 
 
 def _worst(posterior: Any, measure: Any, choose: Any, least_chains: int) -> tuple[float, str]:

@@ -18,6 +18,14 @@ _STATISTICS = {
     "acceptance": "smtm_acceptance_rate", "target": "smtm_target_accept",
     "step_size": "smtm_step_size", "settled": "smtm_settled", "dim": "smtm_dim",
 }  # fmt: skip
+#: The same for those that older results lack, where they count as 0.
+_NEWER = {"level": "smtm_log_level"} | {
+    key: f"smtm_{key}"
+    for key in (
+        "neck", "driver", "follower", "driver_input", "follower_input", "mode", "crossings",
+        "searched", "leaps", "leap_overlap", "chain_overlap",
+    )
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,15 @@ class History:
     follower: Array
     driver_input: Array
     follower_input: Array
+    #: Each draw's mode, the changes of mode that led to it, and the search's extra starts.
+    mode: Array
+    crossings: Array
+    searched: Array
+    #: The bridge to the evidence: its log level, the candidates of leaps, and its two sums.
+    level: Array
+    leaps: Array
+    leap_overlap: Array
+    chain_overlap: Array
     #: These two are None in flat space.
     latitude: Array | None
     radius: Array | None
@@ -65,6 +82,7 @@ class History:
             transitions=self.transitions.sum(axis=1),
             longest_stay=longest_stays(self.transitions, self.acceptance),
             neck=lacking_neck(self.neck[:, -1], shapes_of(idata)),
+            crossings=float(self.crossings.sum()),
             chains=self.chains,
         )
 
@@ -99,8 +117,7 @@ def read_steps(idata: Any) -> list[tuple[History | None, History | None]]:
             _stack(stats, name)[step] if name in stats else share * own["transitions"]
             for name, share in (("smtm_findings", 0), ("smtm_autocorr_time", 1))
         )
-        for key in ("neck", "driver", "follower", "driver_input", "follower_input"):  # And these.
-            name = f"smtm_{key}"
+        for key, name in _NEWER.items():
             own[key] = _stack(stats, name)[step] if name in stats else 0 * own["transitions"]
         own["dim"] = int(own["dim"][0, 0])
         for key, name in (("latitude", "latitude"), ("radius", "smtm_radius")):
@@ -120,6 +137,20 @@ def group_of(idata: Any, name: str) -> Any:
     if group is None or not group.sizes.get("draw"):
         return None
     return group if "chain" in group.dims else group.expand_dims("chain")
+
+
+def values_of(posterior: Any) -> Array:
+    """Return all the variables of a group as one array of shape (chains, draws, values)."""
+    arrays = [
+        np.asarray(a.transpose("chain", "draw", ...), float) for a in posterior.data_vars.values()
+    ]
+    return np.concatenate([array.reshape(*array.shape[:2], -1) for array in arrays], axis=2)
+
+
+def bulk_of(draws: Array) -> tuple[Array, Array]:
+    """Return the centre and the deviation of rows. Unlike moments, heavy tails have these."""
+    low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=-2)
+    return middle, (high - low) / 2
 
 
 def shapes_of(idata: Any) -> dict[str, tuple[int, ...]]:

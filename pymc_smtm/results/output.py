@@ -24,6 +24,8 @@ from pymc_smtm.tuning.findings import Findings
 SPHERE, UNBOUNDED, RELATIONS = "smtm_sphere", "unbounded_direction", "relations"
 #: Its attribute that says why a run ended short of ``ess``: a line of message, and one of remedy.
 SHORTFALL = "shortfall"
+#: Its attributes for `Findings.improper_priors`, and for the names of the blobs, parted by slashes.
+IMPROPER_PRIORS, BLOBS = "improper_priors", "blobs"
 #: Its variables for the core of a `Scale`, with their first axes.
 _CORE = {"left": "rank", "right": "rank", "matrix": "row"}
 #: Its variables for the targets, sources and slopes of `Scale.links`.
@@ -109,6 +111,8 @@ def build(
     groups |= {**(more or {}), SPHERE: _sphere(kernel, findings)}
     texts = {
         UNBOUNDED: findings.direction,
+        IMPROPER_PRIORS: findings.improper_priors,
+        BLOBS: "/".join(blocks[0].blobs if blocks else ()),
         SHORTFALL: shortfall and f"{shortfall.message}\n{shortfall.remedy}",
     }
     groups[SPHERE].attrs.update({name: text for name, text in texts.items() if text})

@@ -35,11 +35,11 @@ def template(kernel: Kernel, findings: Findings, given_step: float | None) -> Ar
     sphere, step = kernel.mixture.main.affine, kernel.step_size
     if given_step and math.isclose(step, given_step, rel_tol=1e-14):  # It went through a log.
         step = given_step
-    row, dim = np.zeros(len(COLUMNS)), len(sphere.loc)
+    row, dim, level = np.zeros(len(COLUMNS)), len(sphere.loc), kernel.move.log_level
     row[TRANSITIONS:DRIVER] = (
         kernel.thin, step, findings.target_accept, findings.settled, dim,
         math.exp(sphere.scale.log_det / dim), sphere.tail, findings.found, findings.time,
-        kernel.move.log_level, findings.searched,
+        level if level < math.inf else 0.0, findings.searched,
     )  # fmt: skip
     for strongest in findings.relations[:1]:
         row[DRIVER:INPUTS] = strongest.driver_code, strongest.follower_code

@@ -35,6 +35,8 @@ PATIENCE, SMALL_GAIN = 2, 0.02
 MAX_FAILURES = 4
 #: The most steps, and that many more for each value, up to the third number.
 STEPS, STEPS_A_VALUE, MAX_STEPS = 30, 4, 150
+#: Once the budget is spent, this many of the highest go on, for this share of it more.
+FINALISTS, OVERTIME = 2, 0.25
 
 _MOVING, _LEVEL = -2, -1
 _STRIDE, _SHRINK, _WIDTH, _STALE, _FAILURES, _PAIRS = range(6)
@@ -63,11 +65,11 @@ def ascend(
 
     `widths` is a guess at a peak's width along each value, and `spread` at how far apart peaks may
     be. A known peak's correlations would mislead far from it. If a displacement is given as
-    `across`, all steps are at right angles to it. The ascents stop where they are once `budget`
-    evaluations are spent.
+    `across`, all steps are at right angles to it. Most ascents stop where they are once
+    `budget` evaluations are spent.
     """
     x, lps = (np.array(part, float) for part in starts)
-    (count, dim), budget = x.shape, budget + objective.spent
+    (count, dim), budget, overtime = x.shape, budget + objective.spent, OVERTIME * budget
     fates, memory = np.full(count, _MOVING), np.zeros((count, MEMORY, 2, dim))
     state = np.tile([FIRST_STRIDE, 1.0, 1.0, 0.0, 0.0, 0.0], (count, 1))
     slopes, steps, normal = np.zeros_like(x), np.zeros_like(x), np.zeros(dim)
@@ -77,7 +79,10 @@ def ascend(
         on = np.flatnonzero(fates == _MOVING)
         for k, peak in enumerate(known):
             fates[on[peak.holds(x[on], lps[on], objective.reach)]] = k
-        if not len(on := on[fates[on] == _MOVING]) or objective.spent > budget:
+        on = on[fates[on] == _MOVING]
+        if objective.spent > budget:
+            on = on[np.argsort(-lps[on])[:FINALISTS]]
+        if not len(on) or objective.spent > budget + overtime:
             break
         moved = on[state[on, _FAILURES] == 0]
         found = _slopes(objective, x[moved], lps[moved], widths, state[moved, _WIDTH])

@@ -18,8 +18,8 @@ DISTANCES, WAY_SHARE = (4.0, 40.0), 0.5
 #: Where there is a prior, this share of the points is widened all the same: a vague prior says
 #: little about where a neighbouring mode is.
 WIDENED = 0.25
-#: This share of the points keeps the best peak's place in most of the values, for modes often
-#: differ in only a few.
+#: Where several peaks are known, this share of the points keeps the best one's place in most of the
+#: values, for modes often differ in only a few.
 CROSSED = 0.4
 #: Times that points are drawn again, ever nearer, while too few have a density above zero.
 ATTEMPTS = 6
@@ -32,25 +32,28 @@ def extra_starts(
 ) -> tuple[tuple[Array, Array], Array]:
     """Return up to `count` points with their log densities, and their spread in each value.
 
-    Of the points that are drawn, they are by turns the least explained by the known `peaks`, which
-    may lie on the slope of another; the farthest from them; the highest; and any. `starts` are the
-    chains' own.
+    Of the points that are drawn, they are by turns those that bulge most, the farthest from the
+    known `peaks`, those that do best by both, the highest, and any. `starts` are the chains' own.
     """
     best, total = max(peaks, key=lambda peak: peak.log_mass), CANDIDATES * count
     x, lps = np.empty((0, len(best.x))), np.empty(0)
     for attempt in range(ATTEMPTS):
-        more = best.x + (_points(objective, total, best, starts) - best.x) / 2**attempt
+        more = (
+            best.x + (_points(objective, total, best, starts, len(peaks) > 1) - best.x) / 2**attempt
+        )
         more = more[objective.inside(more, DEPTH)]
         found = objective(more) if len(more) else lps[:0]
         x, lps = np.vstack([x, more[found > -math.inf]]), np.append(lps, found[found > -math.inf])
         if len(x) >= count:
             break
-    # A point is explained if it lies about as low as some peak's Gaussian says, or lower.
-    falls, places = np.array([peak.falls(x, lps) for peak in peaks]), [peak.x for peak in peaks]
-    explained = falls.min(axis=0) if len(peaks) == 1 else -abs(np.log(falls.clip(1e-9))).min(axis=0)
-    ranks = np.vstack([x, *places]).argsort(axis=0).argsort(axis=0)
-    gaps = cdist(ranks[: len(x)], ranks[len(x) :]).min(axis=1)
-    turns = np.column_stack([*np.argsort([explained, -gaps, -lps], axis=1), np.arange(len(x))])
+    places = np.array([peak.x for peak in peaks])
+    ranks = np.vstack([x, places]).argsort(axis=0).argsort(axis=0)
+    gaps = cdist(ranks[: len(x)], ranks[len(x) :])
+    # Halfway to its peak a Gaussian has a quarter of the fall left. On another's slope it has more.
+    tops = np.array([peak.lp for peak in peaks])[nearest := gaps.argmin(axis=1)]
+    bulges = (tops - objective((x + places[nearest]) / 2)) / np.maximum(tops - lps, 1e-9)
+    merits = np.argsort([-bulges, -gaps.min(axis=1)], axis=1).argsort(axis=1)
+    turns = np.column_stack([*np.argsort([*merits, merits.max(axis=0), -lps]), np.arange(len(x))])
     chosen = list(dict.fromkeys(turns.ravel().tolist()))[:count]
     return (x[chosen], lps[chosen]), np.fmax(spread_of(x), best.scale.marginal())
 
@@ -63,7 +66,7 @@ def spread_of(x: Array) -> Array:
     return np.asarray(high - low) / 2
 
 
-def _points(objective: Objective, count: int, best: Peak, starts: Array) -> Array:
+def _points(objective: Objective, count: int, best: Peak, starts: Array, cross: bool) -> Array:
     rng = objective.rng
     x = _widened(rng, count, best, starts[0])
     if len(starts) > 1:  # Scattered starts show where the user expects modes.
@@ -72,7 +75,7 @@ def _points(objective: Objective, count: int, best: Peak, starts: Array) -> Arra
         rows = np.flatnonzero(rng.random(count) > WIDENED)
         drawn = objective.prior_draws(len(rows), rng)
         x[rows] = np.where(np.isfinite(drawn), drawn, x[rows])
-    kept = (rng.random((count, 1)) < CROSSED) & (
+    kept = (rng.random((count, 1)) < CROSSED * cross) & (
         rng.random(x.shape) < rng.uniform(0.5, 1, (count, 1))
     )
     return np.where(kept & ~kept.all(axis=1, keepdims=True), best.x, x)

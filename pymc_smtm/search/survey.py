@@ -24,18 +24,21 @@ NEGLIGIBLE, MASS_ERROR = 7.0, 1 / 3
 NEAR_SHARE = 0.02
 #: The search ends when this many extra starts, and this many more for each known summit, have
 #: found no new mode. Of equal basins, one is then missed once in e^4 = 55.
-QUIET, QUIET_A_SUMMIT = 36, 4
+QUIET, QUIET_A_SUMMIT = 32, 4
 #: Or when they have spent this many evaluations, and this many for each value, up to the third
 #: number: about a sixth of a run on an easy posterior.
 EVALS, EVALS_A_VALUE, MAX_EVALS = 1000, 80, 12_000
 #: That is multiplied by this where the density is rough or fenced. Where there are several summits,
 #: or the second number of separate peaks of any kind, they may spend the third.
-ROUGH, RUGGED_PEAKS, RUGGED = 2.0, 3, 60_000
+ROUGH, RUGGED_PEAKS, RUGGED = 1.5, 3, 60_000
 #: An ascent is thought to take this many steps until some have been made.
-USUAL_STEPS = 12
-#: Extra starts are climbed from in waves of at most this many. The first, whose cost is a guess,
-#: is at most the second number.
-WAVE, FIRST_WAVE = 48, 16
+USUAL_STEPS = 24
+#: Extra starts are climbed from in waves of at most this many. A wave of fewer than the second
+#: number takes as long, and is not worth it.
+WAVE, LEAST_WAVE = 48, 6
+#: The count of quiet starts begins anew after a wave that finds a mode. So while few summits are
+#: known, a wave has only this many more starts than those.
+FIRST_WAVE = 18
 #: An ascent's end is measured if it would matter were it this many times as wide as the best peak.
 #: So are this many others of a wave, by this many Newton steps: they show a rugged density.
 WIDER, UNLIKELY, UNLIKELY_STEPS = 3.0, 3, 12
@@ -109,6 +112,8 @@ class Search:
     found_at: tuple[int, int] = (0, 0)
     #: Evaluations that they may spend besides, since the run is dear in any case.
     bonus: float = 0.0
+    #: Whether a lead has been followed with none left, and was no new mode.
+    overspent: bool = False
     #: What the best peak's surroundings showed, and the mass by which that peak is known.
     soundings: Soundings = field(default_factory=Soundings)
     sounded: float = math.nan
@@ -133,7 +138,7 @@ class Search:
         if self.made[0]:
             self.made = self.made[0], self.made[1] + objective.spent - before
             if any(peak not in (modes or ()) for peak in self._major):
-                self.found_at = self.made
+                self.found_at, self.overspent = self.made, False
         return None
 
     def so_far(self, reached: Peak | None) -> Survey | None:
@@ -197,7 +202,8 @@ class Search:
             return min(self.extra - made, WAVE)
         quiet = QUIET + QUIET_A_SUMMIT * self._summits - (made - self.found_at[0])
         each = spent / made if made else USUAL_STEPS * (dim + 2)
-        return max(0, int(min(quiet, self._budget / each, WAVE if made else FIRST_WAVE)))
+        count = int(min(quiet, self._budget / each, WAVE, FIRST_WAVE + self._summits))
+        return count if count >= (min(quiet, LEAST_WAVE) if made else 1) and count > 0 else 0
 
     def _first_climb(self, objective: Objective) -> None:
         """Climb from the highest start, and see which others need no climb of their own."""
@@ -228,7 +234,7 @@ class Search:
     def _extra_starts(self, objective: Objective, count: int) -> None:
         origins = self.starts if self.scattered else self.starts[:1]
         starts, spread = extra_starts(objective, count, self.peaks, origins)
-        ends = self._ascend(objective, starts, spread, 2 * self._budget)
+        ends = self._ascend(objective, starts, spread, self._budget)
         ends = sorted((end for end in ends if end.home is None), key=lambda end: -end.lp)
         unlikely = [end for end in ends if end.level and not self._promising(end.lp)]
         for end in [*(end for end in ends if self._promising(end.lp)), *unlikely[:UNLIKELY]]:
@@ -258,12 +264,18 @@ class Search:
             lead, best = self.leads[0], self._best
             # Where two peaks have one shape, the first's saves measuring the second's.
             start = Peak(lead.end.x, lead.end.lp, best.scale if best.summit else self.guess)
-            promising = self._promising(start.lp)
-            # One that may be a mode is worth overspending for, but a funnel is full of them.
-            if lead.starts or self._budget > (-self._allowance if promising else self.cost):
-                k = self._known(objective, start) if lead.end.level else None
+            promising, afforded = self._promising(start.lp), lead.starts or self._budget > self.cost
+            k = (
+                self._known(objective, start)
+                if lead.end.level and (afforded or promising)
+                else None
+            )
+            # What may be a mode is worth overspending for, but a funnel is full of such.
+            if k is None and (afforded or (promising and not self.overspent)):
                 steps = MAX_STEPS if promising or not lead.end.level else UNLIKELY_STEPS
-                self._settle(lead, self._explore(objective, start, steps) if k is None else k)
+                k, self.overspent = self._explore(objective, start, steps), not afforded
+            if k is not None:
+                self._settle(lead, k)
             self.leads = self.leads[1:]
 
     def _known(self, objective: Objective, start: Peak) -> int | None:

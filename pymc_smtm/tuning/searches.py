@@ -13,9 +13,8 @@ SURPRISE = 5.0
 #: The first guess at every scale. Not a round number, so probes do not land exactly on walls.
 FIRST_SCALE = math.exp(-1)
 #: A run costs about three times its tuning. So a search that spends this share of tuning's
-#: transitions costs a sixth of the run. It is taken up again for at least the second number of
-#: starts.
-SEARCH_SHARE, LEAST_WAVE = 0.5, 8
+#: transitions costs a sixth of the run.
+SEARCH_SHARE = 0.5
 
 
 @dataclass
@@ -47,7 +46,7 @@ class Searches:
         """Take the first search up again, if tuning's `transitions` so far pay for a wave."""
         if self.first and self.first.extra is None and not self.due:
             search = replace(self.first, peaks=self.peaks, bonus=SEARCH_SHARE * transitions)
-            if search.wanted >= LEAST_WAVE:
+            if search.wanted:
                 self.due, self.current, self.first = True, search, None
 
     def end(self, survey: Survey, shared: bool) -> bool:

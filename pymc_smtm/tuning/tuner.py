@@ -1,6 +1,5 @@
 """The schedule of tuning: epochs of growing length, each measured and handed to a strategy."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -205,7 +204,7 @@ class Tuner:
             kernel = replace(kernel, log_step=log_step)
         if kernel.move.leap_share:
             level = progress.log_level
-            level = log_level(kernel.mixture, *positions) if math.isnan(level) else level
+            level = log_level(kernel.mixture, *positions) if level is None else level
             kernel = replace(kernel, move=kernel.move._replace(log_level=level))
         findings = strategy.concluded(findings)
         found = findings.found | Found.UNTUNED * (not progress.elapsed)

@@ -127,6 +127,20 @@ class Bending:
         self.due = False
         return self.so_far(settings, sphere)
 
+    def imitate(
+        self, objective: Objective, settings: Settings, sphere: Geometry, guess: Peak, draws: Array,
+        ess: float,
+    ) -> Geometry:  # fmt: skip
+        """Do all the work at once, given sound `draws`. Returns the sphere that fits them best."""
+        self.advance(objective, settings, sphere, guess)
+        assert self.training
+        rows, warped = np.concatenate(draws), None
+        self.training.resume(rows)
+        while self.due:
+            warped = self.advance(objective, settings, sphere, guess)
+        warped = warped or _fitted_to_draws(self.training, sphere, settings, draws[..., :-1], ess)
+        return warped if pays(warped, rows[:, :-1]) else sphere
+
     def so_far(self, settings: Settings, sphere: Geometry) -> Geometry | None:
         """Return the sphere under the best fit yet, if that is of use."""
         if (training := self.training) is None or not training.misfits:

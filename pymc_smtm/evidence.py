@@ -1,0 +1,62 @@
+"""The evidence of a model. Only a model makes this import PyMC."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pymc_smtm.errors import SMTMWarning
+from pymc_smtm.results.evidence import Evidence, from_leaps
+from pymc_smtm.settings import check_executor, check_seed
+
+
+def log_evidence(
+    result: Any, model: Any = None, *, random_seed: Any = None, executor: Any = None
+) -> Evidence:
+    """Estimate the log of the evidence, or marginal likelihood, with its standard error.
+
+    For `sample_logp` it is the log of the integral of ``exp(logp)``. No estimate can see a mode
+    that was never found.
+
+    Parameters
+    ----------
+    result : DataTree or InferenceData
+        Without `model`, a result of this package's samplers under ``adapt="auto"``, or of
+        `load_checkpoint`. Its leaps give the estimate, and nothing is evaluated.
+    model : pymc.Model or the result of compile_model, optional
+        With it, the draws of any sampler will do. A density is fitted to half of them and compared
+        with the other half. All the model's free variables must be continuous.
+    random_seed : int, sequence of int or numpy.random.Generator, optional
+        With `model`, the estimate depends on it.
+    executor : optional
+        With `model`, where its evaluations run, as in `sample`.
+
+    Returns
+    -------
+    Evidence
+        It has the attributes ``value``, ``error``, ``reliable`` and ``n_evals``.
+
+    Warns
+    -----
+    SMTMWarning
+        If the estimate is not reliable: the overlap is poor, the chains have not mixed, or a prior
+        is flat.
+
+    Examples
+    --------
+    >>> result = pymc_smtm.sample_likelihood(loglike, prior, ess=2000)
+    >>> print(pymc_smtm.log_evidence(result))
+    """
+    check_executor(executor)
+    rng = np.random.default_rng(None if random_seed is None else check_seed(random_seed))
+    if model is None:
+        (found, doubts), evals = from_leaps(result), 0
+    else:
+        from pymc_smtm.model.evidence import from_draws
+
+        found, doubts, evals = from_draws(result, model, rng, executor)
+    if doubts:
+        warnings.warn(
+            f"The evidence is not reliable. {' '.join(doubts)}", SMTMWarning, stacklevel=2
+        )
+    return Evidence(found.value, found.error, not doubts, evals)

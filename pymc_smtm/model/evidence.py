@@ -1,0 +1,155 @@
+"""The evidence of a model, from any sampler's draws."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+
+from pymc_smtm.evaluation.blas import Blas
+from pymc_smtm.evaluation.evaluator import Evaluator
+from pymc_smtm.model.compiled import ANY_MODEL, CompiledModel
+from pymc_smtm.model.density import ModelDensity, choose_variables
+from pymc_smtm.results import bridge, evidence
+from pymc_smtm.results.conduct import lacking_neck
+from pymc_smtm.search.objective import Objective
+from pymc_smtm.settings import Array, check_settings
+from pymc_smtm.targets.layout import Layout
+from pymc_smtm.tuning.imitation import imitate
+from pymc_smtm.tuning.necks import tally
+from pymc_smtm.tuning.noise import measure_noise
+
+#: Draws are thinned to this many, which give an error of about 0.01. Each costs two evaluations.
+MAX_DRAWS = 8000
+#: Each chain needs this many: half for the fit, and half for the estimate.
+MIN_DRAWS = 20
+#: This share of the draws may have been rounded onto a bound, where they have no density.
+ROUNDED = 0.01
+
+_RANDOM = (
+    "The log density is random, so its values at the draws are not those that the chains held. "
+    "Use log_evidence(result) on a result of pymc_smtm.sample."
+)
+_MODE = "The posterior has a mode that the draws lack. Use pymc_smtm.sample, which leaps to it."
+_NECK = "The posterior has a neck along {} that the draws lack. Use pymc_smtm.sample."
+_FOREIGN = (
+    "The draws do not follow this model's posterior. Check that the model and its data are those "
+    "that were sampled, and that the sampler is exact."
+)
+
+
+def from_draws(
+    idata: Any, model: Any, rng: np.random.Generator, executor: Any
+) -> tuple[bridge.Bridge, list[str], int]:
+    """Return the estimate, the doubts about it, and its evaluations.
+
+    A mixture is fitted to the first half of each chain, and bridged to the second.
+    """
+    posterior, (model, density) = evidence.posterior_of(idata), _density_of(model)
+    free, evaluator = _free_values(model, posterior), Evaluator(density, np.empty(0), (), executor)
+    flat, settings = density.improper_priors, check_settings(density.layout.size)
+    doubts = [evidence.improper(", ".join(flat))] if flat else []
+    doubts += evidence.check_mixing(idata, free)
+    density.reseed(rng)
+    draws = _with_densities(_unconstrained(model, density.layout, free), evaluator)
+    first, second = np.array_split(draws, 2, axis=1)
+    with Blas().quietly() as outside:
+        logp = evaluator if evaluator.native else outside(evaluator)
+        random = bool(measure_noise(logp, draws[:, 0, :-1], draws[:, 0, -1]))
+        objective = Objective(
+            logp, density.reach, rng, settings.allow_dense, evaluator.prior,
+            codes=density.layout.codes, prior_draws=density.prior_draws, random=random,
+        )  # fmt: skip
+        fit, rows = imitate(objective, settings, first), np.concatenate(second)
+        objective.visit(np.concatenate(draws)[:, :-1])
+        x, proposed = fit.mixture.draw(len(rows), rng), np.full(len(rows), -math.inf)
+        proposed[: len(x)] = objective(x) - fit.mixture.locate(x)[0]
+        drawn = rows[:, -1] - fit.mixture.locate(rows[:, :-1])[0]
+    proposed = rng.permutation(np.where(np.isfinite(proposed), proposed, -math.inf))
+    found, follows = bridge.from_logs(*np.reshape([proposed, drawn], (2, len(draws), -1)))
+    lacked = tally(fit.necks, draws[..., :-1], np.zeros(0))[1][-1:] if fit.necks else np.zeros(0)
+    neck = lacking_neck(lacked, density.layout.shapes)
+    faults = {
+        _RANDOM: random,
+        _MODE: fit.lacks_a_mode,
+        _NECK.format(neck): neck,
+        evidence.POOR_OVERLAP: not found.overlaps,
+        _FOREIGN: not (follows or doubts),
+    }
+    return found, doubts + [text for text, fault in faults.items() if fault], evaluator.count
+
+
+def _density_of(model: Any) -> tuple[Any, ModelDensity]:
+    if isinstance(model, CompiledModel):
+        return model._current()
+    if not isinstance(model, ANY_MODEL):
+        raise TypeError(
+            f"model={model!r} is not a PyMC model. For a plain function leave it out: the result "
+            "of sample_likelihood or sample_logp holds all that is needed."
+        )
+    if discrete := [value.name for value in model.discrete_value_vars]:
+        raise ValueError(
+            f"The model has the discrete {', '.join(map(repr, discrete))}, and log_evidence "
+            "integrates over continuous values only. Sum them out, as pm.Mixture does."
+        )
+    return model, ModelDensity(model, choose_variables(model, None), model.initial_point())
+
+
+def _free_values(model: Any, posterior: Any) -> Any:
+    """Return the draws of the model's free variables."""
+    names = [rv.name for rv in model.free_RVs]
+    if missing := [name for name in names if name not in posterior]:
+        raise ValueError(
+            f"The result lacks the model's {', '.join(map(repr, missing))}. Pass the model that "
+            "was sampled, and keep all its free variables in var_names."
+        )
+    if posterior.sizes["draw"] < MIN_DRAWS:
+        raise ValueError(
+            f"The result has {posterior.sizes['draw']} draws in each chain, and log_evidence "
+            f"needs at least {MIN_DRAWS}. Raise draws."
+        )
+    return posterior[names].transpose("chain", "draw", ...)
+
+
+def _unconstrained(model: Any, layout: Layout, free: Any) -> Array:
+    """Return the points that the sampler would see, with axes for chain and draw."""
+    chains, count = free.sizes["chain"], free.sizes["draw"]
+    stride = max(1, min(math.ceil(chains * count / MAX_DRAWS), count // MIN_DRAWS))
+    rvs = model.free_RVs
+    arrays = [free[rv.name].values[:, ::stride].astype(rv.dtype) for rv in rvs]
+    inputs = [pt.tensor(dtype=a.dtype.name, shape=a.shape[2:]) for a in arrays]
+    names = [model.rvs_to_values[rv].name for rv in rvs]
+    try:
+        values = make_initial_point_expression(
+            free_rvs=rvs,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies=dict(zip(rvs, inputs, strict=True)),
+            return_transformed=True,
+        )
+        forward = pm.compile(inputs, values, mode="FAST_COMPILE", on_unused_input="ignore")
+        with np.errstate(all="ignore"):
+            draws = zip(*map(np.concatenate, arrays), strict=True)
+            rows = [layout.flatten(dict(zip(names, forward(*draw), strict=True))) for draw in draws]
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"The draws do not have the shapes of the model's variables ({error}). Pass the model "
+            "that was sampled."
+        ) from error
+    return np.reshape(rows, (chains, -1, layout.size))
+
+
+def _with_densities(x: Array, evaluator: Evaluator) -> Array:
+    """Append each point's log density. One that has none gives way to the draw before it."""
+    rows = np.concatenate(x)
+    finite, lps = np.isfinite(rows).all(axis=1), np.full(len(rows), -math.inf)
+    distinct, places = np.unique(rows[finite], axis=0, return_inverse=True)
+    lps[finite] = evaluator(distinct)[places.ravel()]
+    if (lost := lps == -math.inf).mean() > ROUNDED:
+        raise ValueError(
+            f"The model's density is zero at {lost.mean():.0%} of the draws. Pass the model and "
+            "the data that were sampled."
+        )
+    kept = np.maximum.accumulate(np.where(lost, lost.argmin(), np.arange(len(rows))))
+    return np.column_stack([rows, lps])[kept].reshape(*x.shape[:2], -1)
