@@ -308,8 +308,13 @@ class Search:
     def _region(self, objective: Objective, start: Peak, bends: int) -> int | None:
         """Return the index of a peak that no valley parts from `start`."""
         owners, places = (*range(len(self.peaks)), *self.owners), (*self.peaks, *self.spots)
-        gaps = [place.squares(start.x[None], objective.reach)[0] for place in places]
-        for rank, n in enumerate(np.argsort(gaps)[:NEIGHBOURS].tolist()):
+        # A low spot may be joined to two peaks, and yet lie in the valley between them.
+        gaps = {
+            n: place.squares(start.x[None], objective.reach)[0]
+            for n, (k, place) in enumerate(zip(owners, places, strict=True))
+            if place.lp > min(start.lp, self.peaks[k].lp) - VALLEY
+        }
+        for rank, n in enumerate(sorted(gaps, key=gaps.__getitem__)[:NEIGHBOURS]):
             if joined(objective, start, places[n], 0 if rank else bends):
                 return int(owners[n])
         return None

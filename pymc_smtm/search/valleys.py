@@ -20,10 +20,13 @@ WAYPOINTS = (np.arange(16) + 0.5)[:, None] / 16
 MAX_BENDS = 6
 
 
-def joined(objective: Objective, start: Peak, end: Peak, bends: int) -> bool:
+def joined(
+    objective: Objective, start: Peak, end: Peak, bends: int, floor: float | None = None
+) -> bool:
     """Tell whether a way without a valley leads from `start` to `end`.
 
     The way may bend: its lowest point climbs sideways, and each half is tried with a bend less.
+    No bend may lie below the `floor`, which is a valley's depth below the lower of the first two.
     """
     near = Window.around(end.x, end.scale, objective.reach).wrap(start.x)
     if max(end.distance(near), start.distance(end.x + (start.x - near))) < SAME:
@@ -40,8 +43,9 @@ def joined(objective: Objective, start: Peak, end: Peak, bends: int) -> bool:
     spread = np.maximum(np.abs(end.x - near), end.scale.marginal())
     [top] = ascend(objective, (way[[k]], heights[[k + 1]]), end.widths, spread, across=end.x - near)
     middle = replace(end, x=top.x, lp=top.lp)
+    floor = min(start.lp, end.lp) - valley if floor is None else floor
     return (
-        middle.lp > min(start.lp, end.lp) - valley
-        and joined(objective, start, middle, bends - 1)
-        and joined(objective, middle, end, bends - 1)
+        middle.lp > floor
+        and joined(objective, start, middle, bends - 1, floor)
+        and joined(objective, middle, end, bends - 1, floor)
     )
