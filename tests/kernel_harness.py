@@ -11,6 +11,7 @@ from oracle import Oracle
 from pymc_smtm.kernel import transition
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.jit import as_pointer
+from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.transition import JACOBIAN, LP, ROW_SIZE, Move, Tape, Work
@@ -157,12 +158,22 @@ def run_kernel(target, geometry, move, step_size, x, noise):
     work.registers["log_step"] = math.log(step_size)
     native, stats = target.native, np.zeros((noise.shape[1], ROW_SIZE))
     starts = np.ascontiguousarray(x), z, target.logp(x), jacobians
-    _run_all(geometry.chart, move, work, starts, noise, path, stats, native.address, native.table)
+    _run_all(
+        Mixture.of(geometry).atlas,
+        move,
+        work,
+        starts,
+        noise,
+        path,
+        stats,
+        native.address,
+        native.table,
+    )
     return path
 
 
 @numba.njit
-def _run_all(chart, move, work, starts, noise, path, stats, address, table):
+def _run_all(atlas, move, work, starts, noise, path, stats, address, table):
     x, z, lps, jacobians = starts
     state = work.registers[0]
     for c in range(len(x)):
@@ -173,7 +184,7 @@ def _run_all(chart, move, work, starts, noise, path, stats, address, table):
         work.slots[0, LP], work.slots[0, JACOBIAN] = lps[c], jacobians[c]
         state.cursor = state.row = 0
         tape = Tape(noise[c], 1, path[c], stats)
-        status = transition.advance_natively(chart, move, work, tape, address, table)
+        status = transition.advance_natively(atlas, move, work, tape, address, table)
         assert status == transition.DONE
 
 

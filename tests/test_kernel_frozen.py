@@ -1,7 +1,6 @@
 """A `Kernel` as a density, and its fence."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,12 +13,9 @@ from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.kernel import Kernel
+from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
-from pymc_smtm.kernel.transition import ROW_EVALS, ROW_SIZE, Move
-
-
-def kernel_of(*spheres, weights=(1.0,)):
-    return Kernel(spheres, np.array(weights), (0,), Move(1, 0), 0.0)
+from pymc_smtm.kernel.transition import ROW_EVALS, ROW_SIZE
 
 
 def sphere_of(loc, scale, tail=1.0, sphere=True):
@@ -30,30 +26,31 @@ def sphere_of(loc, scale, tail=1.0, sphere=True):
 def test_the_paper_s_sphere_is_a_student_t_and_flat_space_a_normal(form):
     x, covariance = np.random.default_rng(0).normal(0, 5, (20, 3)), SCALES[form].full()
     covariance = covariance @ covariance.T
-    found = kernel_of(sphere_of(LOC, SCALES[form])).log_density(x)
+    found = Mixture.of(sphere_of(LOC, SCALES[form])).locate(x)[0]
     np.testing.assert_allclose(found, stats.multivariate_t(LOC, covariance / 3, 3).logpdf(x))
-    found = kernel_of(sphere_of(LOC, SCALES[form], sphere=False)).log_density(x)
+    found = sphere_of(LOC, SCALES[form], sphere=False).log_density(x)
     np.testing.assert_allclose(found, stats.multivariate_normal(LOC, covariance).logpdf(x))
 
 
 @pytest.mark.parametrize("tail", [1.0, 1.7, 4.0])
 @pytest.mark.parametrize("dim", [1, 2, 7])
 def test_the_density_is_normalised_and_is_that_of_the_draws(dim, tail):
-    kernel = kernel_of(sphere_of(np.zeros(dim), Scale.of(np.full(dim, 2.0)), tail))
+    mixture = Mixture.of(sphere_of(np.zeros(dim), Scale.of(np.full(dim, 2.0)), tail))
     log_radii = np.linspace(-25, 80, 4001)
     log_area = math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
-    along = kernel.log_density(np.exp(log_radii)[:, None] * np.eye(dim)[0])
+    along = mixture.locate(x := np.exp(log_radii)[:, None] * np.eye(dim)[0])[0]
+    np.testing.assert_allclose(mixture.main.log_density(x), along, atol=1e-6)
     mass = integrate.cumulative_simpson(np.exp(along + dim * log_radii + log_area), x=log_radii)
     assert mass[-1] == pytest.approx(1, abs=1e-6)
-    drawn = np.log(np.linalg.norm(kernel.draw(20_000, np.random.default_rng(1)), axis=1))
+    drawn = np.log(np.linalg.norm(mixture.draw(20_000, np.random.default_rng(1)), axis=1))
     assert stats.kstest(drawn, lambda r: np.interp(r, log_radii[1:], mass)).pvalue > 1e-4
 
 
 def test_several_spheres_make_a_mixture():
     parts = [sphere_of([loc], Scale.of(np.array([width]))) for loc, width in ((-5, 1.0), (9, 0.2))]
-    kernel, exact = kernel_of(*parts, weights=(0.7, 0.3)), stats.cauchy([-5, 9], [1.0, 0.2])
-    x = kernel.draw(20_000, np.random.default_rng(2))
-    np.testing.assert_allclose(np.exp(kernel.log_density(x[:50])), exact.pdf(x[:50]) @ [0.7, 0.3])
+    mixture, exact = Mixture(tuple(parts), np.array([0.7, 0.3])), stats.cauchy([-5, 9], [1.0, 0.2])
+    x = mixture.draw(20_000, np.random.default_rng(2))
+    np.testing.assert_allclose(np.exp(mixture.locate(x[:50])[0]), exact.pdf(x[:50]) @ [0.7, 0.3])
     assert stats.kstest(x[:, 0], lambda t: exact.cdf(t[:, None]) @ [0.7, 0.3]).pvalue > 1e-4
 
 
@@ -63,14 +60,14 @@ def test_a_fence_through_the_bulk_keeps_the_target_invariant(name):
     case, rng, count, steps = CASES[name], np.random.default_rng(7), 3000, 12
     density = Density(case.target, "eager")
     density.prior = lambda x, context: -x[:, 0]
-    geometry, starts = case.geometry, case.target.draw(count, rng)
+    mixture, starts = Mixture.of(case.geometry), case.target.draw(count, rng)
     starts = starts[np.argsort(inside := starts[:, 0] < 0)[::-1]]  # Those inside ask first.
     chains = [Chain(3, True, case.tries, generator) for generator in rng.spawn(count)]
     for chain, x in zip(chains, starts, strict=True):
         chain.put(x, float(case.target.logp(x)))
-        chain.lift(geometry)
+        chain.lift(mixture)
         chain.registers["log_step"] = math.log(case.step_size)
-    kernel = replace(kernel_of(geometry), move=case.move, fence=Fence(6.0, 0.0), thin=steps)
+    kernel = Kernel(mixture, (0,), case.move, 0.0, Fence(6.0, 0.0), steps)
     table, evaluator = np.zeros((count, 1, ROW_SIZE)), Evaluator(density, np.empty(0), width=count)
     ends = walk(chains, kernel, weigher(case.weight), evaluator, table)[:, 0]
     for values in ends.T:

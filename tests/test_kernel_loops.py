@@ -11,6 +11,7 @@ from pymc_smtm.chains import chain as chain_module
 from pymc_smtm.chains.chain import Chain, walk
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel.kernel import Kernel
+from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.transition import (
     ROW_ACCEPTED,
     ROW_EVALS,
@@ -31,7 +32,7 @@ class Density:
     def __init__(self, target, loop, forbidden=()):
         self.target, self.loop, self.forbidden = target, loop, forbidden
         self.vectorized, self.points = loop == "eager", []
-        self.layout, self.prior = self, None
+        self.layout, self.prior, self.prior_draws = self, None, None
 
     def __call__(self, x, context):
         points = list(map(tuple, np.atleast_2d(x)))
@@ -51,10 +52,10 @@ def run(case, loop, stride=1, forbidden=()):
     density = Density(case.target, loop, forbidden)
     chain = Chain(len(START), case.sphere, case.tries, np.random.default_rng(SEED))
     chain.put(START, float(case.target.logp(START)))
-    chain.lift(case.geometry)
+    chain.lift(Mixture.of(case.geometry))
     chain.registers["log_step"] = math.log(case.step_size)
     table, evaluator = np.zeros((1, LENGTH // stride, ROW_SIZE)), Evaluator(density, np.empty(0))
-    kernel = Kernel((chain.lifted_on,), np.ones(1), (0,), case.move, 0.0, thin=stride)
+    kernel = Kernel(chain.lifted_on, (0,), case.move, 0.0, thin=stride)
     x = walk([chain], kernel, weigher(case.weight), evaluator, table)
     return x[0], table[0], density.points
 

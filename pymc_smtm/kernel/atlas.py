@@ -45,7 +45,8 @@ class Atlas(NamedTuple):
 
 def atlas_of(spheres: Sequence[Geometry], weights: Array, modes: Index) -> Atlas:
     """Return the atlas of a mixture."""
-    charts, rows, bounds = [sphere.chart for sphere in spheres], [], []
+    charts, bounds = [sphere.chart for sphere in spheres], []
+    rows: list[Array] = []
     angles, ends, end = np.isfinite(spheres[0].reach).sum(), np.zeros(3, np.intp), 0
     for sphere, chart in zip(spheres, charts, strict=True):
         parts = chart.shear, chart.left, chart.right, chart.matrix, sphere.scale.inverse_core

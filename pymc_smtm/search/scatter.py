@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_smtm.kernel.fence import LEAD
 from pymc_smtm.search.climb import Peak
+from pymc_smtm.search.mirrors import mirror_images
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.settings import Array
 
@@ -33,7 +34,8 @@ def extra_starts(
     """Return up to `count` points with their log densities, and their spread in each value.
 
     Of the points that are drawn, they are by turns those that bulge most, the farthest from the
-    known `peaks`, those that do best by both, the highest, and any. `starts` are the chains' own.
+    known `peaks`, those that do best by both, the highest, and any. Any mirror images
+    of the peaks come first. `starts` are the chains' own.
     """
     best, total = max(peaks, key=lambda peak: peak.log_mass), CANDIDATES * count
     x, lps = np.empty((0, len(best.x))), np.empty(0)
@@ -55,7 +57,11 @@ def extra_starts(
     merits = np.argsort([-bulges, -gaps.min(axis=1)], axis=1).argsort(axis=1)
     turns = np.column_stack([*np.argsort([*merits, merits.max(axis=0), -lps]), np.arange(len(x))])
     chosen = list(dict.fromkeys(turns.ravel().tolist()))[:count]
-    return (x[chosen], lps[chosen]), np.fmax(spread_of(x), best.scale.marginal())
+    images = mirror_images(peaks, count // 2, objective.rng)
+    heights = objective(images) if len(images) else lps[:0]
+    points = np.vstack([images[heights > -math.inf], x[chosen]])[:count]
+    lps = np.append(heights[heights > -math.inf], lps[chosen])[:count]
+    return (points, lps), np.fmax(spread_of(x), best.scale.marginal())
 
 
 def spread_of(x: Array) -> Array:
@@ -82,8 +88,8 @@ def _points(objective: Objective, count: int, best: Peak, starts: Array, cross: 
 
 
 def _widened(rng: np.random.Generator, count: int, best: Peak, origin: Array) -> Array:
-    shape = count, len(origin)
-    distances = np.exp(rng.uniform(*np.log(DISTANCES), (count, 1))) / math.sqrt(len(origin))
+    shape, (nearest, farthest) = (count, len(origin)), np.log(DISTANCES)
+    distances = np.exp(rng.uniform(nearest, farthest, (count, 1))) / math.sqrt(len(origin))
     offsets = distances * best.scale.apply(rng.standard_normal(shape))
     return np.asarray(best.x + offsets + WAY_SHARE * (best.x - origin) * rng.standard_normal(shape))
 

@@ -155,7 +155,7 @@ class Fitted(Strategy):
             searches.begin(positions, guess, 0 if self.shared else settings.extra_starts)
         assert searches.current
         survey = searches.current.advance(objective)
-        return survey and self._conclude(objective, survey)
+        return self._conclude(objective, survey) if survey else None
 
     def abandon(self, objective: Objective, positions: Positions) -> Positions | None:
         """Use the peaks and the warp that there are so far."""
@@ -214,7 +214,7 @@ class Fitted(Strategy):
         kept = modes.weigh(objective, mixture, memory.modes)
         lost, best = (
             ~kept[mixture.locate(x)[1]],
-            self._guess(modes.shares_of(memory.modes).argmax()),
+            self._guess(int(modes.shares_of(memory.modes).argmax())),
         )
         x[lost], lps[lost] = best.x, best.lp
         progress.found |= Found.MOVED * (bool(lost.any()) and len(x) > 1)
@@ -270,7 +270,7 @@ class Fitted(Strategy):
         shares = np.array([part[..., 0].size for part in parts], float)
         shares /= shares.sum()
         change = sum(
-            shares[k] * self._refit(k, parts[k], shares[k]) for k in np.flatnonzero(shares)
+            shares[k] * self._refit(k, parts[k], shares[k]) for k in np.flatnonzero(shares).tolist()
         )
         if not memory.searches.count:  # The sphere that was given has had its chance.
             memory.searches.due = mixing.ess < MIN_ESS or mixing.drifting

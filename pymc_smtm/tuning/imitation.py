@@ -58,7 +58,7 @@ def imitate(objective: Objective, settings: Settings, draws: Array) -> Imitation
         modes.weigh(objective, mixture, known)
     parts, ess = epoch.by_sphere(mixture), epoch.mixing(mixture).typical_ess
     shares = np.array([part[..., 0].size for part in parts]) / len(rows)
-    for k in np.flatnonzero(shares):
+    for k in np.flatnonzero(shares).tolist():
         own = modes.within(objective, mixture, k)
         own.visit(rows[:, :-1])
         sphere = _fitted(own, settings, known[k], spheres[k], parts[k], shares[k] * ess)
