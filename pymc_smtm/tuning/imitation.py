@@ -8,6 +8,7 @@ import numpy as np
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.search.effort import Effort
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.search.survey import Search
 from pymc_smtm.settings import Array, Settings
@@ -48,7 +49,7 @@ def imitate(objective: Objective, settings: Settings, draws: Array) -> Imitation
     rows = np.concatenate(draws)
     starts = rows[:: math.ceil(len(rows) / STARTS)]
     guess = Scale.of(np.maximum(rows[:, :-1].std(axis=0), 1e-300) * FIRST_SCALE)
-    search = Search(starts[:, :-1], starts[:, -1], guess, settings.search)
+    search = Search(starts[:, :-1], starts[:, -1], guess, Effort(settings.search))
     while (survey := search.advance(objective)) is None:
         pass
     known = tuple(Mode(peak, log_mass=modes.laplace(peak)) for peak in survey.peaks)

@@ -9,9 +9,9 @@ from scipy.special import logsumexp, softmax
 
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.search.climb import Peak
+from pymc_smtm.search.landscape import NEGLIGIBLE
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.search.site import GRAIN
-from pymc_smtm.search.survey import NEGLIGIBLE
 from pymc_smtm.settings import Array
 from pymc_smtm.tuning.warp.bending import Bending
 

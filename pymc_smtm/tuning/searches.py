@@ -1,10 +1,12 @@
 """When to search for modes, and whether a search has found anything new."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.climb import Peak
+from pymc_smtm.search.effort import Effort
+from pymc_smtm.search.landscape import Landscape
 from pymc_smtm.search.survey import Search, Survey
 from pymc_smtm.tuning.strategy import Positions
 
@@ -40,13 +42,14 @@ class Searches:
         self.trial = bool(self.count) and not self.trial and len(positions[0]) > 1
         chosen = positions[1].argmax(keepdims=True) if self.trial else slice(None)
         starts = positions[0][chosen], positions[1][chosen]
-        self.current = Search(*starts, guess, 0 if self.count else extra, self.peaks)
+        effort = Effort(0 if self.count else extra)
+        self.current = Search(*starts, guess, effort, Landscape(self.peaks))
 
     def resume(self, transitions: int) -> None:
         """Take the first search up again, if tuning's `transitions` so far pay for a wave."""
-        if self.first and self.first.extra is None and not self.due:
-            search = replace(self.first, peaks=self.peaks, bonus=SEARCH_SHARE * transitions)
-            if search.wanted:
+        if (search := self.first) and search.effort.asked is None and not self.due:
+            search.known.peaks, search.effort.bonus = self.peaks, SEARCH_SHARE * transitions
+            if search.wave:
                 self.due, self.current, self.first = True, search, None
 
     def end(self, survey: Survey, shared: bool) -> bool:
@@ -61,7 +64,7 @@ class Searches:
             masses[0] > self.placed[0] + SURPRISE / 2 if shared else set(masses) - set(self.placed)
         )
         self.first = self.first or self.current
-        self.peaks, self.current = () if shared else self.current.peaks, None
+        self.peaks, self.current = () if shared else self.current.known.peaks, None
         if self.trial and news:
             return False
         self.due, self.trial, self.count = False, False, self.count + 1

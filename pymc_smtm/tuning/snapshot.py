@@ -11,6 +11,8 @@ from pymc_smtm.kernel.sources import digest
 from pymc_smtm.kernel.warp import Warp
 from pymc_smtm.search.ascent import End
 from pymc_smtm.search.climb import Peak
+from pymc_smtm.search.effort import Effort
+from pymc_smtm.search.landscape import Landscape
 from pymc_smtm.search.soundings import Soundings
 from pymc_smtm.search.survey import Lead, Search
 from pymc_smtm.tuning.epoch import Epoch, Mixing
@@ -31,8 +33,9 @@ TAG = digest("kernel", "search", "tuning", "chains")
 _KINDS = {
     kind.__name__: kind
     for kind in (
-        Bending, End, Epoch, Fence, Geometry, Knowledge, Lead, Mixing, Mixture, Mode, Moments, Neck,
-        Noise, Notes, Peak, Progress, Scale, Search, Searches, Sketch, Soundings, Training, Warp,
+        Bending, Effort, End, Epoch, Fence, Geometry, Knowledge, Landscape, Lead, Mixing, Mixture,
+        Mode, Moments, Neck, Noise, Notes, Peak, Progress, Scale, Search, Searches, Sketch,
+        Soundings, Training, Warp,
     )
 }  # fmt: skip
 
