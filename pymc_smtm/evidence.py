@@ -21,8 +21,8 @@ def log_evidence(
     Parameters
     ----------
     result : DataTree or InferenceData
-        Without `model`, a result of this package's samplers under ``adapt="auto"``, or of
-        `load_checkpoint`. Its leaps give the estimate, and nothing is evaluated.
+        Without `model`, a result of this package's samplers with a fitted sphere, as by default, or
+        of `load_checkpoint`. Its leaps give the estimate, and nothing is evaluated.
     model : pymc.Model or the result of compile_model, optional
         With it, the draws of any sampler will do. A density is fitted to half of them and compared
         with the other half. All the model's free variables must be continuous.

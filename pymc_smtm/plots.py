@@ -154,7 +154,8 @@ def plot_warp(idata: Any, *, step: int | None = None) -> "Figure":
     if not (run := next((run for run in runs if run and run.driver.any()), None)):
         raise ValueError(
             "There is no warp to plot. Tuning learns one only under adapt='auto', and only where a "
-            "sphere alone mixes slowly; plot_latitudes shows how well the sphere fits."
+            "sphere alone mixes slowly; those of several modes are not shown. plot_latitudes shows "
+            "how well the sphere fits."
         )
     chosen = np.column_stack([run.driver[:, -1], run.follower[:, -1]]).astype(np.int64)
     pairs = list(map(tuple, codes.unflagged(chosen).tolist()))

@@ -132,7 +132,7 @@ def test_a_stored_file_still_refuses_another_run(version, path):
 
 @pytest.mark.parametrize("share", [0.02, 0.1, 0.5, 0.95])
 def test_tuning_under_another_tag_keeps_its_draws_and_counts(share, path):
-    options = QUIET | {"discard_tuned_samples": False, "vectorized": True}
+    options = QUIET | {"discard_tuned_samples": False, "vectorized": True, "search": 0}
     whole = sample_logp(skewed, START, draws=1, **options)
     first, second = Recorded(skewed), Recorded(skewed)
     with pytest.warns(SMTMWarning, match="during tuning"):

@@ -66,9 +66,9 @@ def test_unequal_modes_get_their_shares_and_their_shapes(options):
     assert step.searched > 30
     assert report(result).ok
     assert_evidence(result, -4 * np.log(20))
-    assert (
-        np.abs(pymc_smtm.fitted_sphere(result)["loc"] - 2 * np.arctanh(CENTRES[0] / 10)).max() < 0.1
-    )
+    with pytest.warns(SMTMWarning, match="only the largest"):
+        loc = pymc_smtm.fitted_sphere(result)["loc"]
+    np.testing.assert_allclose(loc, 2 * np.arctanh(CENTRES[0] / 10), atol=0.1)
 
 
 def test_the_report_and_the_plot_show_the_shares():

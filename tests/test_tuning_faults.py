@@ -48,32 +48,33 @@ def problems(result):
 
 @pytest.mark.parametrize("name", MIXTURES)
 def test_modes_are_found_from_prior_draws(name):
-    logp, centres, _ = mixture(*MIXTURES[name])
-    for seed in range(5):
+    logp, centres, mode_of = mixture(*MIXTURES[name])
+    for seed in range(3):
         starts = np.random.default_rng(seed).uniform(-BOX, BOX, (4, centres.shape[1]))
-        with pytest.warns(SMTMWarning, match="more than one mode"):
-            result = run(logp, starts, tune=3, draws=10, random_seed=seed)
-        assert "modes" in problems(result)
+        x = run(logp, starts, draws=250, random_seed=seed).posterior["x"].values
+        shares = np.bincount(mode_of(x).ravel()) / 1000
+        np.testing.assert_allclose(shares, MIXTURES[name][1], atol=0.09)
 
 
-def test_each_chain_keeps_its_mode_and_gets_a_sphere_that_fits_it():
+def test_each_mode_gets_a_sphere_that_fits_it():
     widths = np.array([0.02, 1.0, 0.3])
     logp, centres, mode_of = mixture(8, [0.02, 0.7, 0.28], widths)
     homes = np.array([0, 1, 2, 1])
     starts = centres[homes] + 2 * widths[homes, None] * np.random.default_rng(0).normal(size=(4, 8))
-    with pytest.warns(SMTMWarning, match="more than one mode"):
-        result = run(logp, starts, draws=400)
-    x = result.posterior["x"].values
-    assert (mode_of(x) == homes[:, None]).all()
-    assert_follows((x - centres[homes, None]) / widths[homes, None, None], stats.norm())
+    result = run(logp, starts, search=0)
+    modes = mode_of(x := result.posterior["x"].values)
+    np.testing.assert_allclose(
+        np.bincount(modes.ravel()) / modes.size, [0.02, 0.7, 0.28], rtol=0.6, atol=0
+    )
+    assert_follows((x - centres[modes]) / widths[modes, None], stats.norm())
     assert result.sample_stats["n_transitions"].max() < 10
 
 
-def test_a_mode_that_only_a_scout_found_is_in_the_report_too(tmp_path):
+def test_a_mode_that_only_the_search_found_is_in_the_report_too(tmp_path):
     logp, centres, _ = mixture(1, [0.5, 0.5], [0.5, 0.5])
-    with pytest.warns(SMTMWarning, match="more than one mode"):
-        result = run(logp, centres[0], tune=1, draws=10, checkpoint=tmp_path / "run.smtm")
-    assert "modes" in problems(result) & problems(load_checkpoint(tmp_path / "run.smtm"))
+    result = run(logp, centres[0], draws=100, checkpoint=tmp_path / "run.smtm")
+    for stored in (result, load_checkpoint(tmp_path / "run.smtm")):
+        assert len(report(stored).steps[0].modes) == 2
 
 
 def test_a_run_cut_short_in_tuning_still_tells_of_its_modes():

@@ -87,12 +87,11 @@ def test_an_earlier_fit_saves_the_search_and_a_wrong_one_is_mended():
     assert_follows(((wrong.posterior["x"].values - 5) @ whiten)[..., :3], stats.norm())
 
 
-def test_chains_in_separate_modes_stay_there_and_the_user_is_told():
+def test_chains_that_start_in_separate_modes_share_them():
     starts = [[-28.0, -31.0], [29.0, 33.0], [31.0, 30.0], [30.0, 28.0]]
-    with pytest.warns(SMTMWarning, match="more than one mode"):
-        result = run(two_bumps(0.5), starts, draws=300)
-    x = result.posterior["x"].values
-    assert_follows(x - np.array([-30, 30, 30, 30])[:, None, None], stats.norm())
+    x = run(two_bumps(0.5), starts, draws=300, search=0).posterior["x"].values
+    assert_follows(x - 30 * np.sign(x), stats.norm())
+    assert (x[..., 0] < 0).mean(axis=1) == pytest.approx([1 / (1 + np.exp(0.5))] * 4, abs=0.14)
 
 
 def test_a_straggler_is_moved_and_the_user_is_told():
@@ -120,7 +119,7 @@ def one_point():
 @pytest.mark.parametrize(
     ("body", "options", "tune", "words"),
     [
-        (ridge, {}, 3, "Raise tune"),
+        (ridge, {}, 1, "Raise tune"),
         (ridge, {}, 0, "no tuning"),
         (ridge, {"adapt": "none", "step_size": 1e-5}, 100, "cap of 1000"),
         (one_point, {}, 200, "not moved"),

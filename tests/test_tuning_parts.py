@@ -6,6 +6,7 @@ from scipy import signal
 
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.kernel.transition import ROW_LP, ROW_SIZE
 from pymc_smtm.search.climb import Peak, climb
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.settings import check_settings
@@ -37,7 +38,9 @@ def test_adaptation_is_increasingly_rare(adapt, rng):
     for _ in range(8):
         lengths.append(tuner.epoch_left)
         x = rng.normal(size=(4, lengths[-1], 2))
-        assert tuner.observe(x, -0.5 * (x**2).sum(axis=2), 0.0)
+        table = np.zeros((*x.shape[:2], ROW_SIZE))
+        table[..., ROW_LP] = -0.5 * (x**2).sum(axis=2)
+        assert tuner.observe(x, table, 0.0)
     assert (np.diff(lengths) > 0).all()
 
 

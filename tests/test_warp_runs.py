@@ -15,7 +15,7 @@ import pymc_smtm
 from pymc_smtm import SMTMWarning
 from pymc_smtm.diagnostics import report
 from pymc_smtm.plots import plot_warp
-from pymc_smtm.tuning import necks
+from pymc_smtm.tuning import necks, sphere
 from pymc_smtm.tuning.warp import bending
 
 matplotlib.use("Agg")
@@ -147,7 +147,7 @@ def test_where_values_give_no_fit_the_draws_do(monkeypatch):
 
 
 def test_a_warp_that_does_not_pay_is_dropped(monkeypatch):
-    monkeypatch.setattr(bending, "MAX_EVIDENCE", 0.0)
+    monkeypatch.setattr(sphere, "MAX_EVIDENCE", 0.0)
     result = run(lambda x: (2 * x - np.exp(x)).sum(axis=1), np.ones(15))
     assert not any(step_of(result).warped)
     assert_follows(result.posterior["x"].values[..., :4], stats.loggamma(2))

@@ -73,7 +73,7 @@ class Evaluator:
         self.prior: LogDensity | None = space.log_prior if space and space.has_prior else None
         if prior := density.prior:
             self.prior = lambda x: prior(x, context)
-        self.prior_draws = space.draw if space else density.prior_draws
+        self.prior_draws = space.draw if space and space.drawable else density.prior_draws
         self.eager = self._workers is not None or density.vectorized
         self._width = max(width, MAX_BATCH) if self._workers else width
         self.count = self.nonfinite = self.pending = self.recalled = 0

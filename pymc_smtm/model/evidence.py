@@ -21,7 +21,7 @@ from pymc_smtm.tuning.imitation import imitate
 from pymc_smtm.tuning.necks import tally
 from pymc_smtm.tuning.noise import measure_noise
 
-#: Draws are thinned to this many, which give an error of about 0.01. Each costs two evaluations.
+#: Draws are thinned to this many, which give an error of about 0.01 for 12,000 evaluations.
 MAX_DRAWS = 8000
 #: Each chain needs this many: half for the fit, and half for the estimate.
 MIN_DRAWS = 20

@@ -66,8 +66,8 @@ MODES = Finding(
     True,
     "Tuning found separate regions that each hold mass: the posterior has more than one mode, and "
     "the draws may miss one or weigh them wrongly.",
-    "Use SMTM alone on the whole model with adapt='auto', and raise search; or add a constraint "
-    "that leaves one mode.",
+    "Only SMTM or SRWM on the whole model, with adapt='auto', leaps between modes. If that is what "
+    "ran, raise search and tune, or add a constraint that leaves one mode.",
 )
 _CROSSINGS = Finding(
     "modes",

@@ -1,6 +1,7 @@
 """Turning draws into what the installed ArviZ reads."""
 
 import datetime
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_smtm.errors import SMTMWarning
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.warp import Warp
@@ -17,7 +19,7 @@ from pymc_smtm.results.findings import Finding
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.blobs import Blobs, gather, pick
 from pymc_smtm.targets.schema import OLD_ARVIZ, Schema
-from pymc_smtm.tuning.findings import Findings
+from pymc_smtm.tuning.findings import Findings, Found
 
 #: The group that holds a run's fitted sphere, its attribute for `Findings.direction`, and its
 #: variable for the codes in `Findings.relations`.
@@ -155,7 +157,8 @@ def _sphere(kernel: Kernel, findings: Findings) -> xr.Dataset:
 def fitted_sphere(result: Any) -> dict[str, Any]:
     """Return the sphere that a run ended with, as options for a later run.
 
-    After a run with a warp, it is the best sphere without one.
+    After a run with a warp, it is the best sphere without one. After a run with several modes, it
+    is the largest mode's, and a warning says so.
 
     Parameters
     ----------
@@ -176,6 +179,14 @@ def fitted_sphere(result: Any) -> dict[str, Any]:
         raise ValueError(
             f"This {type(result).__name__} holds no fitted sphere. Pass the whole result of "
             "pymc_smtm.sample, sample_logp or load_checkpoint; pm.sample does not keep one."
+        )
+    found = getattr(getattr(result, "sample_stats", None), "smtm_findings", 0)
+    if np.any(np.asarray(found) & Found.LEAPING):
+        warnings.warn(
+            "This run had more than one mode, and its fitted sphere describes only the largest. A "
+            "run that is given loc and scale looks for no other, unless it gets search=50 or so.",
+            SMTMWarning,
+            stacklevel=2,
         )
     arrays: dict[str, Any] = {
         name: np.array(array.values) for name, array in sphere.data_vars.items()

@@ -8,9 +8,12 @@ from pymc_smtm.search.landscape import Landscape
 #: The search ends when this many extra starts, and this many more for each known summit, have
 #: found no new mode. Of many equal basins, one is then missed once in e^4 = 55.
 QUIET, QUIET_A_SUMMIT = 32, 4
-#: Or when they have spent this many evaluations, and this many for each value, up to the third
-#: number: about a seventh of a run on an easy posterior.
-EVALS, EVALS_A_VALUE, MAX_EVALS = 1000, 80, 12_000
+#: Where two modes are known, a third with a small basin is likely. So if starts are cheap, up to
+#: this many must be quiet, for up to the second number of evaluations.
+THOROUGH, THOROUGH_EVALS = 160, 8000
+#: It also ends when they have spent this many evaluations, and this many for each value, up to the
+#: third number: about a seventh of a run on an easy posterior.
+EVALS, EVALS_A_VALUE, MAX_EVALS = 1000, 80, 5000
 #: That is multiplied by this where the density is rough. Where there are several summits, or the
 #: second number of separate peaks of any kind, they may spend the third.
 ROUGH, RUGGED_PEAKS, RUGGED = 1.5, 3, 60_000
@@ -68,8 +71,11 @@ class Effort:
         """Return how many starts come next."""
         if self.asked is not None:
             return min(self.asked - self.starts, WAVE)
-        wanted = QUIET + QUIET_A_SUMMIT * known.summits - self.quiet_starts
         each = self.evals / self.starts if self.starts else USUAL_STEPS * (len(known.best.x) + 2)
+        thorough = min(THOROUGH, THOROUGH_EVALS // max(each, 1)) * (len(known.modes) > 1)
+        wanted = max(QUIET + QUIET_A_SUMMIT * known.summits, thorough) - self.quiet_starts
         afforded = self.budget(known, rough) / max(each, 1)
-        count = max(0, int(min(wanted, afforded, WAVE, SMALL_WAVE + known.summits)))
+        count = max(
+            0, int(min(wanted, afforded, WAVE, SMALL_WAVE + known.summits + self.quiet_starts))
+        )
         return 0 if self.starts and count < min(wanted, LEAST_WAVE) else count

@@ -81,7 +81,7 @@ class Landscape:
         if peak in self.peaks:
             return self.peaks.index(peak)
         # Two spots on one curved ridge are not two modes.
-        matters = self.peaks and peak.log_mass > self._floor
+        matters = self.peaks and (peak.summit or peak.log_mass > self._floor)
         k = self._region(objective, peak, MAX_BENDS if matters else 0)
         if k is None or _unlike(peak, self.peaks[k]):
             self.peaks += (peak,)

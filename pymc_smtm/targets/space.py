@@ -25,12 +25,15 @@ class Space:
         The positions of the values that are sampled, and not fixed.
     reach : ndarray
         As in `Geometry`.
+    drawable : bool
+        Whether `draw` has anything to go by.
     """
 
     def __init__(self, supports: Sequence[Support], priors: Sequence[Prior] = ()) -> None:
         self.supports, self.has_prior = supports, bool(priors)
         self.free = np.flatnonzero([not support.fixed for support in supports])
         self.reach = np.array([s.half if s.angle else np.inf for s in supports])[self.free]
+        self.drawable = self.has_prior or any(0 < s.half < math.inf for s in supports)
         self._priors = [priors[i] for i in self.free.tolist()] if priors else []
         self._rules = np.array([(*support.row, -1) for support in supports])
         shaped = [(i, p) for i, p in enumerate(priors) if p.distribution is not None]

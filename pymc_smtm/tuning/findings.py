@@ -32,7 +32,7 @@ class Found(IntFlag):
     CUT = 1024
     #: The kernel leaps between modes, of which more than one holds much mass.
     LEAPING = 2048
-    #: There are more modes than the kernel has spheres for, or than the search had time to find.
+    #: There are more modes than the kernel has spheres for.
     CROWDED = 4096
     #: A prior is improper, so there is no evidence.
     IMPROPER_PRIOR = 8192

@@ -202,6 +202,7 @@ class Fitted(Strategy):
         spheres = (around(peak, self.settings, progress.mixture.main.reach) for peak in peaks)
         progress.mixture = Mixture(tuple(spheres), modes.weights_for(memory.modes))
         progress.start_over()
+        self._note_the_modes()
         progress.found |= Found.MOVED * (survey.moved and len(survey.homes) > 1)
         # A far start is no reason to call a black box far out, now that the chains have left it.
         progress.fence, progress.noise_due = progress.fence and Fence(progress.fence.top), True
@@ -221,8 +222,14 @@ class Fitted(Strategy):
         memory.modes, memory.unweighed = tuple(compress(memory.modes, kept)), False
         mixture, weights = mixture.only(kept[mixture.modes]), modes.weights_for(memory.modes)
         progress.mixture = patches.reweighted(mixture, weights, mixture.weights)
+        self._note_the_modes()
         self.observe(np.array(centres)[kept, None], objective.prior)
         return x, lps
+
+    def _note_the_modes(self) -> None:
+        notable = 1 - modes.shares_of(self.memory.modes).max() > modes.NOTABLE
+        self.progress.found &= ~Found.LEAPING
+        self.progress.found |= Found.LEAPING * bool(notable)
 
     def _guess(self, k: int, at: Positions | None = None) -> Peak:
         """Return the peak that sphere `k` was placed on, or else that sphere around a chain."""
@@ -274,7 +281,9 @@ class Fitted(Strategy):
         )
         if not memory.searches.count:  # The sphere that was given has had its chance.
             memory.searches.due = mixing.ess < MIN_ESS or mixing.drifting
-        enough = SMOOTH_ESS if settings.sphere and not self._rough else SETTLED_ESS
+        # A step that starts at its cap takes a while to come down to a target of the user's.
+        smooth = settings.sphere and not (self._rough or settings.target_accept)
+        enough = SMOOTH_ESS if smooth else SETTLED_ESS
         draws = mixing.ess * np.bincount(progress.mixture.modes, shares)
         shunned = modes.shunned(memory.modes, draws)
         # A warp needs a density that stays as it is.
@@ -359,7 +368,6 @@ class Fitted(Strategy):
         found |= Found.FUNNEL * (wide and mixing.time > FUNNEL_TIME)
         found |= Found.WARPED * any(sphere.warp for sphere in mixture.spheres)
         found |= Found.MODES * memory.shunned
-        found |= Found.LEAPING * bool(1 - modes.shares_of(memory.modes).max() > modes.NOTABLE)
         if len(memory.modes) > 1:  # Necks and relations describe the whole posterior.
             return replace(findings, found=found)
         bending, warp = memory.modes[0].bending, mixture.main.warp
