@@ -208,7 +208,7 @@ def test_a_network_path_is_not_taken_for_a_host():
         (3, lambda x: -x[..., 2]),
         (2, lambda x: x[..., 0] - x[..., 1]),
         (12, lambda x: x[..., 7]),
-        (60, lambda x: -x[..., 37]),
+        (30, lambda x: -x[..., 17]),
     ],
 )
 def test_a_bound_that_cuts_off_a_few_stored_draws_is_refused(dim, measure, path):
@@ -228,8 +228,9 @@ def test_a_bound_that_cuts_off_a_few_stored_draws_is_refused(dim, measure, path)
 
 
 def test_a_search_resumes_from_its_last_climb(path):
-    """So the journal holds no more than one climb, and nothing is paid for twice."""
-    options = WHOLE | {"vectorized": True, "x0": np.random.default_rng(0).normal(size=(4, 3))}
+    """So the journal holds no more than one wave of climbs, and nothing is paid for twice."""
+    starts = np.random.default_rng(0).normal(size=(4, 3))
+    options = WHOLE | {"vectorized": True, "x0": starts, "search": 200}
     whole = sample_logp(skewed, **options)
     searching = int(whole.warmup_sample_stats["n_evals"][0, 0]) - 100
     with pytest.warns(SMTMWarning, match="during tuning"):

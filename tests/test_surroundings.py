@@ -200,8 +200,8 @@ thread.start(), thread.join()
 # A library that is loaded after the first run.
 [path, *_] = (info["filepath"] for info in threadpool_info() if info["user_api"] == "blas")
 ctypes.CDLL(shutil.copy(path, "./libopenblas_late.so"))
-refit, in_tuning = fitted.refit, set()
-fitted.refit = lambda *arguments: in_tuning.update(threads()) or refit(*arguments)
+refit, in_tuning = fitted.refit_with_warp, set()
+fitted.refit_with_warp = lambda *arguments: in_tuning.update(threads()) or refit(*arguments)
 run(set())
 print(*in_tuning, *threads())
 """
