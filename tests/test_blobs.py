@@ -103,7 +103,8 @@ def test_a_blob_that_a_result_cannot_hold_is_refused_at_once(extra, message):
 def test_a_blob_that_changes_its_shape_is_an_error_that_keeps_the_run(late, now, tmp_path):
     options = WHOLE | {"checkpoint": tmp_path / "run.smtm"}
     whole = sample_logp(lambda x: (skewed(x), x), START, **WHOLE)
-    logp = Recorded(lambda x: (skewed(x), *([x] if len(logp.points) < evals(whole) - 9 else late)))
+    change = evals(whole) - 9
+    logp = Recorded(lambda x: (skewed(x), *([x] if len(logp.points) < change else late)))
     with pytest.raises(TypeError, match=rf"'blob_0' is {now}, but was of shape \(3,\)") as caught:
         sample_logp(logp, START, **options)
     kept = caught.value.partial_result.posterior["blob_0"]

@@ -119,16 +119,17 @@ def boxed(tmp_path_factory):
 
 @pytest.mark.parametrize("tries", [1, 3])
 def test_sample_logp_gives_the_same_draws(executor, tries):
-    options = WHOLE | {"N": tries, "chains": 8, "tune": 1, "thin": 2}
+    options = WHOLE | {"N": tries, "chains": 8, "tune": 1, "thin": 2, "search": 2}
     found = sample_logp(skewed, START, executor=executor, **options)
     assert_same_run(found, sample_logp(skewed, START, **options), COUNTS if tries > 1 else ())
 
 
 @pytest.mark.parametrize("kind", ["threads", "pool"])
 def test_a_whole_tuning_gives_the_same_draws(running, kind):
-    found = sample_logp(skewed, START, executor=running(kind), vectorized=True, chains=8, **WHOLE)
+    options = WHOLE | {"chains": 8, "search": 2}
+    found = sample_logp(skewed, START, executor=running(kind), vectorized=True, **options)
     assert found.sample_stats["smtm_settled"].all()
-    assert_same_run(found, sample_logp(skewed, START, chains=8, **WHOLE))
+    assert_same_run(found, sample_logp(skewed, START, **options))
 
 
 @pytest.mark.parametrize("tries", [1, 3])
@@ -153,9 +154,10 @@ def test_a_compiled_model_gives_the_same_draws_on_workers(running):
     with pm.Model() as model:
         pm.Gumbel("a", 1, 2, shape=2)
     compiled = compile_model(model)
-    expected = sample(compiled, N=2, **WHOLE)
+    options = WHOLE | {"N": 2, "search": 2}
+    expected = sample(compiled, **options)
     for kind in ("threads", "pool"):
-        assert_same_run(sample(compiled, N=2, executor=running(kind), **WHOLE), expected, COUNTS)
+        assert_same_run(sample(compiled, executor=running(kind), **options), expected, COUNTS)
 
 
 @pytest.mark.parametrize(
@@ -216,7 +218,13 @@ def test_all_chains_share_a_batch_and_n_evals_adds_up(running):
 
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_priors_angles_blobs_and_budgets_resume_on_workers(executor, vectorized, tmp_path):
-    options = WHOLE | {"periodic": ["angle"], "vectorized": vectorized, "N": 2, "thin": 1}
+    options = WHOLE | {
+        "periodic": ["angle"],
+        "vectorized": vectorized,
+        "N": 2,
+        "thin": 1,
+        "search": 2,
+    }
     options |= {"max_tune_evals": 250, "ess": 10, "draws": 25}
     on_workers = options | {"executor": executor, "checkpoint": tmp_path / "run.smtm"}
     for cap in (100, 350, None):

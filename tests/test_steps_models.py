@@ -128,7 +128,7 @@ def test_a_simulator_is_reproducible_and_near_its_posterior():
 
 
 @pytest.mark.filterwarnings("ignore:.*experimental")
-@pytest.mark.parametrize("black_box", [False, True])
+@pytest.mark.parametrize("black_box", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_named_dimensions(black_box):
     pmd = pytest.importorskip("pymc.dims")
     with pm.Model(coords={"k": ["a", "b"]}) as model:

@@ -126,7 +126,7 @@ def test_no_tuning_of_an_unfitted_sphere_warns_once_in_each_run(model, step):
         assert sum(w.category is SMTMWarning for w in caught) == 1
 
 
-@pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.parametrize("context", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_chains_in_processes_warn_once_in_each_run(context, model, step, caplog):
     for runs in (1, 2):
         sample(step, model, 5, tune=0, chains=2 + (context == "fork"), cores=2, mp_ctx=context)

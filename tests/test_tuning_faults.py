@@ -118,6 +118,12 @@ def noisy(logp, deviation):
     return lambda x: logp(x) + deviation * rng.normal(size=len(x))
 
 
+def test_a_random_density_is_searched_too():
+    logp, centres, mode_of = mixture(2, [0.5, 0.5], [0.7, 0.7])
+    x = run(noisy(logp, 0.5), centres[0], draws=300).posterior["x"].values
+    assert mode_of(x).mean() == pytest.approx(0.5, abs=0.1)
+
+
 def cost(result):
     return evals(result) / float(az.ess(result)["x"].min())
 

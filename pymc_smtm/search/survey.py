@@ -24,6 +24,8 @@ NEAR_SHARE = 0.02
 #: Of a wave's ends that are too low to promise a mode, this many are measured all the same, by
 #: this many Newton steps. They show whether the density is rugged.
 UNLIKELY, UNLIKELY_STEPS = 3, 12
+#: A random density allows no ascents, so a wave has only this many starts, all for Newton's method.
+RANDOM_WAVE = 4
 #: Before any peak is known, its width is taken to be this share of the starts' spread.
 NARROWING = 0.01
 #: A start's peak is unknown: it has not been climbed from, or its lead is yet to be followed.
@@ -105,6 +107,7 @@ class Search:
             self.soundings = sound(objective, known.best, self.starts[0])
             self.sounded = known.best.log_mass
         elif count := self.wave:
+            count = min(count, RANDOM_WAVE) if objective.random else count
             self._extra_starts(objective, count)
         else:
             return self._survey()
@@ -165,17 +168,14 @@ class Search:
         self._queue([Lead(*pair) for pair in zip(ends, groups, strict=True)])
 
     def _extra_starts(self, objective: Objective, count: int) -> None:
-        origins, promising = (
-            self.starts if self.scattered else self.starts[:1],
-            self.known.promising,
-        )
+        origins = self.starts if self.scattered else self.starts[:1]
         starts, spread = extra_starts(objective, count, self.known.peaks, origins)
-        ends = self._ascend(objective, starts, spread, self._budget)
-        low = [end for end in ends if end.level and not promising(end.lp)]
-        low.sort(key=lambda end: -end.lp)
-        self._queue(
-            [Lead(end) for end in ends if promising(end.lp)] + list(map(Lead, low[:UNLIKELY]))
+        ends = sorted(
+            self._ascend(objective, starts, spread, self._budget), key=lambda end: -end.lp
         )
+        high = sum(objective.random or self.known.promising(end.lp) for end in ends)
+        low = [end for end in ends[high:] if end.level]
+        self._queue([Lead(end) for end in ends[:high] + low[:UNLIKELY]])
 
     def _ascend(
         self, objective: Objective, starts: tuple[Array, Array], spread: Array, budget: float

@@ -142,12 +142,9 @@ class Fitted(Strategy):
         """Make one round of climbs, of weighing the modes, or of the work on a warp."""
         settings, progress, searches = self.settings, self.progress, self.memory.searches
         if not searches.due:
-            k = self._to_bend
-            return (
-                self._weigh(objective, positions)
-                if k is None
-                else self._bend(objective, positions, k)
-            )
+            if (k := self._to_bend) is None:
+                return self._weigh(objective, positions)
+            return self._bend(objective, positions, k)
         if searches.current is None:
             guess = progress.mixture.main.affine.scale.times(1 / settings.radius)
             if not (searches.count or progress.elapsed) and settings.scale is None:
@@ -213,10 +210,8 @@ class Fitted(Strategy):
         mixture, centres = progress.mixture, [self._guess(k).x for k in range(len(memory.modes))]
         objective.visit(np.vstack([x, *centres]))
         kept = modes.weigh(objective, mixture, memory.modes)
-        lost, best = (
-            ~kept[mixture.locate(x)[1]],
-            self._guess(int(modes.shares_of(memory.modes).argmax())),
-        )
+        lost = ~kept[mixture.locate(x)[1]]
+        best = self._guess(int(modes.shares_of(memory.modes).argmax()))
         x[lost], lps[lost] = best.x, best.lp
         progress.found |= Found.MOVED * (bool(lost.any()) and len(x) > 1)
         memory.modes, memory.unweighed = tuple(compress(memory.modes, kept)), False
@@ -368,8 +363,8 @@ class Fitted(Strategy):
         found |= Found.FUNNEL * (wide and mixing.time > FUNNEL_TIME)
         found |= Found.WARPED * any(sphere.warp for sphere in mixture.spheres)
         found |= Found.MODES * memory.shunned
-        if len(memory.modes) > 1:  # Necks and relations describe the whole posterior.
+        if found & Found.LEAPING:  # Necks and relations describe the whole posterior.
             return replace(findings, found=found)
-        bending, warp = memory.modes[0].bending, mixture.main.warp
+        bending, warp = memory.modes[mixture.main_mode].bending, mixture.main.warp
         relations = relations_of(warp, bending.codes) if warp else ()
         return replace(findings, found=found, necks=bending.necks, relations=relations)

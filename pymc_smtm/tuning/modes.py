@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp, pdtr, softmax
 
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.search.climb import Peak
@@ -24,8 +24,9 @@ SURE, AGREEMENT = 0.25, 1.0
 PRIOR_DRAWS = 100.0
 #: This share of the weight is spread evenly, so that a mode that was underrated is still tried.
 EVEN_SHARE = 0.05
-#: A mode is shunned if it should have this many effective draws, and has under this share of them.
-DUE, LACKING = 8.0, 0.2
+#: A mode is shunned if it has under this share of the effective draws that it should have, and
+#: chance would leave any mode so few less often than the second number.
+LACKING, CHANCE = 0.2, 1e-3
 #: The modes besides the largest are worth a word if they hold this share of the mass.
 NOTABLE = 0.02
 #: The evidence is guessed from this many draws. Past the second number, the spread of their log
@@ -102,7 +103,7 @@ def weights_for(modes: tuple[Mode, ...], draws: Array | float = 0.0) -> Array:
 def shunned(modes: tuple[Mode, ...], draws: Array) -> NDArray[np.bool_]:
     """Tell for each mode whether it has far fewer effective `draws` than its mass calls for."""
     due = shares_of(modes) * draws.sum()
-    return np.asarray((due > DUE) & (draws < LACKING * due))
+    return np.asarray((draws < LACKING * due) & (pdtr(draws, due) < CHANCE / len(modes)))
 
 
 def within(objective: Objective, mixture: Mixture, k: int) -> Objective:
