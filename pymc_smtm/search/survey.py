@@ -88,6 +88,8 @@ class Search:
     #: The evaluations of the first Newton climb, and whether the starts lie apart.
     cost: int = 0
     scattered: bool = False
+    #: The most that one of the later Newton climbs has cost, if it found no new peak.
+    wasted: int = 0
     #: What the best peak's surroundings showed, and the mass by which that peak is known.
     soundings: Soundings = field(default_factory=Soundings)
     sounded: float = math.inf
@@ -195,8 +197,8 @@ class Search:
         """Find where the next leads belong, up to the first that needs an evaluation."""
         before = objective.spent
         while self.leads and objective.spent == before:
-            if (k := self._peak_of(objective, self.leads[0])) is not None:
-                self._settle(self.leads[0].starts, k)
+            k, known = self._peak_of(objective, self.leads[0]), self.known
+            self._settle(self.leads[0].starts, known.peaks.index(known.best) if k is None else k)
             self.leads = self.leads[1:]
 
     def _peak_of(self, objective: Objective, lead: Lead) -> int | None:
@@ -204,7 +206,9 @@ class Search:
         known, end = self.known, lead.end
         # Where two peaks have one shape, the first's saves measuring the second's.
         start = Peak(end.x, end.lp, known.best.scale if known.best.summit else self.guess)
-        promising, afforded = known.promising(end.lp), lead.starts or self._budget > self.cost
+        promising, afforded = known.promising(end.lp), self._budget > max(self.cost, self.wasted)
+        if lead.starts:  # The user may have put a chain in a mode that is low but very wide.
+            afforded = promising or self._budget > self.wasted
         if not (afforded or promising):
             return None
         if end.level and (k := known.recognise(objective, start)) is not None:
@@ -212,9 +216,10 @@ class Search:
         # What may be a mode is worth overspending for, but a funnel is full of such.
         if not afforded and self.effort.overspent:
             return None
-        k = known.explore(
-            objective, start, MAX_STEPS if promising or not end.level else UNLIKELY_STEPS
-        )
+        before, count = objective.spent, len(known.peaks)
+        steps = MAX_STEPS if promising or not end.level else UNLIKELY_STEPS
+        k = known.explore(objective, start, steps)
+        self.wasted = max(self.wasted, (objective.spent - before) * (k < count))
         self.effort.overspent = not afforded
         return k
 

@@ -245,6 +245,8 @@ class Fitted(Strategy):
             self._follow_strays(objective, (points, np.array([end.lp for end in ends])))
         if len(self.memory.modes) > 1:
             self.memory.unweighed |= bool(warped)
+            for mode in self.memory.modes:  # Where one needs a warp, the others often do.
+                mode.bending.rough |= bool(warped)
             return None
         return bending.rescued(objective, warped, positions) if warped and first else None
 

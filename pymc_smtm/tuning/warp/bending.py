@@ -30,6 +30,8 @@ CLIMBS, EVALS_A_VALUE = 3.0, 200.0
 LOPSIDED, EASING = 0.6, 0.75
 #: It needs this many times more where the search saw heavy tails, whose peak is hard to measure.
 HEAVY_DOUBT = 5.0
+#: One mode among several needs this many draws to show whether it is the one that is slow.
+LEAST_ROWS = 50
 #: A chain that has sunk into a neck is put on one of this many points of the first warp.
 LANDING = 32
 #: A warp is trained again, with the draws, while chains are this many times slower than on a
@@ -95,7 +97,8 @@ class Bending:
         fitting = FITTING_TIME * (1 if settings.sphere else settings.dim)
         # Chains may mix fairly well on a rough density just because they miss its neck.
         fitting /= ROUGH_DOUBT if self.rough and not self.codes else 1
-        if not (time > fitting and settings.allow_dense):
+        seen = share == 1 or draws[..., 0].size >= LEAST_ROWS
+        if not (time > fitting and seen and settings.allow_dense):
             return sphere
         rows = draws.reshape(-1, settings.dim + 1)
         if not self.codes:
