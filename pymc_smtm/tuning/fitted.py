@@ -296,7 +296,11 @@ class Fitted(Strategy):
         memory.shunned, weights = bool(shunned.any()), modes.weights_for(memory.modes, draws)
         progress.mixture = patches.reweighted(progress.mixture, weights, shares)
         done = mixing.ess >= enough and change < SMALL_CHANGE and not self.search_due
-        if self._may_patch:
+        if progress.leap_acceptance < patches.LEAST_ACCEPTANCE:
+            done &= not progress.mixture.patches
+            kept = np.arange(len(progress.mixture)) < len(memory.modes)
+            progress.mixture = progress.mixture.only(kept)
+        elif self._may_patch:
             done &= not self._patch(slow=not done)
         if not done:
             memory.searches.resume(progress.elapsed * progress.chains)

@@ -25,6 +25,8 @@ MAX_PATCHES = 6
 #: A patch starts with this weight. It has at least the second number while it lasts, and is dropped
 #: when it explains less than the third share of the draws.
 FIRST_WEIGHT, LEAST_WEIGHT, IDLE = 0.15, 0.05, 0.003
+#: Patches help by leaps, and slow every transition. There are none below this acceptance of leaps.
+LEAST_ACCEPTANCE = 0.1
 #: Past this many values, a few sticky draws do not tell where a patch should be.
 MAX_DIM = 30
 #: An angle is wide if its standard deviation is this share of half its period.
