@@ -20,6 +20,11 @@ def chain(x):
     return -(x[:, 0] ** 2 + (np.diff(x) ** 2).sum(axis=1)) / 2
 
 
+def two_rings(x):
+    """Two modes, in each of which an angle is wide enough to get a patch."""
+    return 2 * np.cos(x[:, 0]) + np.logaddexp(*(-0.5 * (x[:, 1] - at) ** 2 for at in (-9, 9)))
+
+
 @cache
 def angle_and_rate():
     import pymc as pm
@@ -45,6 +50,9 @@ RUNS = {
 LATER_RUNS = {
     "warp": partial(of_function, schools, np.zeros(10)),
     "links": partial(of_function, chain, np.zeros(130)),
+    "leaps": partial(
+        of_function, two_rings, [0.5, 8], bounds=[(-np.pi, np.pi), None], periodic=[0]
+    ),
     "priors": lambda **options: pymc_smtm.sample_likelihood(
         counting, PRIOR, periodic=["angle"], **OPTIONS | options
     ),

@@ -84,13 +84,17 @@ def test_a_frozen_file_makes_the_draws_that_its_release_made(version, name, path
     assert_begins_with(resumed, values[f"{name}, extended"], rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*crossed between them too seldom")
 @pytest.mark.parametrize("version", range(2, store.FORMAT_VERSION + 1))
 @pytest.mark.parametrize("name", LATER_RUNS)
-def test_stored_warps_links_and_blobs_make_the_draws_that_their_release_made(version, name, path):
+def test_stored_warps_links_leaps_and_blobs_make_the_draws_that_their_release_made(
+    version, name, path
+):
     values = stored(version, name, path)
     assert_begins_with(loaded := load_checkpoint(path), values[name])
     assert ("link" in loaded.smtm_sphere.sizes) == (name == "links")
     assert bool(report(loaded).steps[0].learned) == (name == "warp")
+    assert bool(loaded.sample_stats["smtm_leaps"].any()) == (name == "leaps")
     resumed = LATER_RUNS[name](checkpoint=path, draws=2 * DRAWS)
     assert_begins_with(resumed, values[f"{name}, extended"], rtol=1e-9)
 
