@@ -9,6 +9,8 @@ from pathlib import Path
 import arviz as az
 import pytest
 
+import pymc_smtm
+
 DOCS = Path(__file__).parents[1] / "docs"
 STRICT = """
 import warnings
@@ -24,9 +26,12 @@ multiprocessing.set_start_method("fork")
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
 
 
-def run_page(name, folder):
-    """Run a page's Python blocks as one script, and return what it prints."""
-    blocks = re.findall(r"^```python\n(.*?)^```", (DOCS / name).read_text("utf-8"), re.M | re.S)
+def run_page(name, folder, until=None):
+    """Run a page's Python blocks, up to a heading, as one script, and return what it prints."""
+    text = (DOCS / name).read_text("utf-8")
+    if until:
+        text = text[: text.index(f"\n## {until}\n")]
+    blocks = re.findall(r"^```python\n(.*?)^```", text, re.M | re.S)
     script = folder / "page.py"
     script.write_text("\n".join([STRICT, FORKING, *blocks]), "utf-8")
     done = subprocess.run(
@@ -62,11 +67,33 @@ def test_the_ports_recover_the_true_values(tmp_path):
         assert found[name][1] == pytest.approx(spread, rel=0.2), name
 
 
-def test_the_black_box_examples_run(tmp_path):
-    printed = run_page("black_boxes.md", tmp_path)
-    assert "No problems found" in printed
-    assert "(4, 1000, 3)" in printed
+def test_the_first_tutorial_shows_a_sound_run_and_a_short_one(tmp_path):
+    printed = run_page("tutorial_black_box.md", tmp_path)
+    sound, short = printed.split("4 chains of 50 draws")
+    assert "No problems found" in sound
+    assert "Problem: The smallest effective sample size" in short
+    page = (DOCS / "tutorial_black_box.md").read_text("utf-8")
+    labels = re.findall(r"^  (\w[\w -]*?)  +\S", sound, re.M)
+    assert "Largest R-hat" in labels
+    assert [label for label in labels if f"**{label}**" not in page] == []
     saved = az.from_netcdf(tmp_path / "decay.nc").posterior
-    assert set(saved.data_vars) == {"height", "rate"}
+    assert set(saved.data_vars) == {"height", "rate", "noise"}
     assert float(saved["height"].mean()) == pytest.approx(5.0, abs=0.15)
     assert float(saved["rate"].mean()) == pytest.approx(0.5, abs=0.025)
+    assert float(saved["noise"].mean()) == pytest.approx(0.1, abs=0.025)
+
+
+def test_the_shares_and_evidences_are_those_of_the_grid(tmp_path):
+    printed = run_page("modes.md", tmp_path)
+    assert "No problems found" in printed
+    shares = sorted(map(float, re.findall(r"share (\S+) \+/-", printed)))
+    assert shares == pytest.approx([0.410, 0.590], abs=0.04)
+    evidences = list(map(float, re.findall(r"^log Z = (\S+)", printed, re.M)))
+    assert evidences == pytest.approx([-4.522, -0.814], abs=0.03)
+
+
+def test_the_pool_example_leaves_a_checkpoint(tmp_path):
+    assert "No problems found" in run_page("workers.md", tmp_path, until="On a cluster")
+    saved = pymc_smtm.load_checkpoint(tmp_path / "run.smtm").posterior
+    assert float(saved["b"].mean()) == pytest.approx(1.0, abs=0.2)
+    assert float(saved["b"].std()) == pytest.approx(math.sqrt(2), rel=0.1)
