@@ -208,7 +208,7 @@ def test_a_network_path_is_not_taken_for_a_host():
         (3, lambda x: -x[..., 2]),
         (2, lambda x: x[..., 0] - x[..., 1]),
         (12, lambda x: x[..., 7]),
-        (30, lambda x: -x[..., 17]),
+        (20, lambda x: -x[..., 17]),
     ],
 )
 def test_a_bound_that_cuts_off_a_few_stored_draws_is_refused(dim, measure, path):

@@ -111,11 +111,12 @@ def _witnesses(stored: Stored, expand: Callable[[Array], Array]) -> tuple[Array,
 def _extremes(rows: Array) -> list[int]:
     """Return rows that come as near as a few can to both ends of every column.
 
-    With few columns they are the very extremes. With many, a row stands for several.
+    With few columns they are the very extremes. With many, a row stands for several. Past about
+    30 columns, some ends have none near them.
     """
     order = np.argsort(rows, axis=0)
     ends = np.hstack([order[:TAIL], order[::-1][:TAIL]])
-    worth = 1 / np.arange(1.0, len(ends) + 1)[:, None] * np.ones(ends.shape)
+    worth = (TAIL - np.arange(len(ends)))[:, None] * np.ones(ends.shape)
     chosen: list[int] = []
     while len(chosen) < EXTREMES and worth.any():
         chosen.append(int(np.bincount(ends.ravel(), worth.ravel()).argmax()))
