@@ -56,6 +56,7 @@ def sample(
     discard_tuned_samples: bool = True,
     compute_convergence_checks: bool = True,
     executor: Any = None,
+    batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     max_evals: int | None = None,
     max_tune_evals: int | None = None,
@@ -63,8 +64,8 @@ def sample(
 ) -> Any:
     """Sample a PyMC model with chains that share one tuning.
 
-    A compiled model runs on threads. With a black box the chains advance in lockstep, and the
-    points of all of them form one batch for the `executor`.
+    A compiled model runs on threads. With an `executor`, the candidates of leaps are evaluated
+    ahead of the chains, on any number of workers.
 
     Parameters
     ----------
@@ -78,13 +79,13 @@ def sample(
     tune : int, default 1000
         The most tuning draws. Tuning ends as soon as it has settled.
     chains : int, default 4
-        With an executor, use as many as it has workers.
+        Where the sphere fits, each keeps about ten workers busy.
     cores : int, optional
         Threads for a compiled model. By default one for each chain, up to the processors.
     N : int, optional
         Tries in a transition. By default one, which gives the most for each evaluation.
     random_seed : int, sequence of int or numpy.random.Generator, optional
-        The draws depend on it, and not on `cores` or `executor`.
+        The draws depend on it, and not on `cores`, `executor` or `batch_size`.
     initvals : dict or list of dict, optional
         Starting values, as for ``pm.sample``.
     var_names : list of str, optional
@@ -102,6 +103,10 @@ def sample(
     executor : optional
         Where batches of evaluations run: a ``concurrent.futures`` executor, a pool with ``map``,
         or a Dask client.
+    batch_size : int, optional
+        The most points in flight on the executor, or in one call of a vectorised function. By
+        default a few more than the executor has workers, or else ``chains * N``. No draw depends
+        on it.
     checkpoint : str or path-like, optional
         A file to which the run is saved as it goes. The same call resumes it, and a larger
         `draws` or `ess` extends it.
@@ -153,6 +158,7 @@ def sample_logp(
     discard_tuned_samples: bool = True,
     compute_convergence_checks: bool = True,
     executor: Any = None,
+    batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     max_evals: int | None = None,
     max_tune_evals: int | None = None,
@@ -174,14 +180,16 @@ def sample_logp(
     periodic : list of int or str
         The positions or names of angles, whose bounds give their period.
     vectorized : bool, default False
-        Whether `logp` maps shape (k, d) to shape (k,). k is at most ``chains * N``.
+        Whether `logp` maps shape (k, d) to shape (k,). k is at most `batch_size`.
     names : list of str, optional
         A name for each value. Without them the result holds one vector, ``x``.
     args, kwargs : optional
         Passed on to `logp`.
     draws, ess, tune, chains, cores, N, random_seed, progressbar, discard_tuned_samples
         As in `sample`.
-    compute_convergence_checks, executor, checkpoint, max_evals, max_tune_evals, **step_options
+    compute_convergence_checks, executor, batch_size, checkpoint, max_evals, max_tune_evals
+        As in `sample`.
+    **step_options
         As in `sample`.
 
     Returns
@@ -219,6 +227,7 @@ def sample_likelihood(
     discard_tuned_samples: bool = True,
     compute_convergence_checks: bool = True,
     executor: Any = None,
+    batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     max_evals: int | None = None,
     max_tune_evals: int | None = None,
@@ -241,12 +250,14 @@ def sample_likelihood(
         One start, or one for each chain. By default they are prior draws.
     vectorized : bool, default False
         Whether `loglike` takes k points at once, as rows or as a dict of arrays, and returns k
-        values. k is at most ``chains * N``.
+        values. k is at most `batch_size`.
     args, kwargs : optional
         Passed on to `loglike`.
     draws, ess, tune, chains, cores, N, random_seed, progressbar, discard_tuned_samples
         As in `sample`.
-    compute_convergence_checks, executor, checkpoint, max_evals, max_tune_evals, **step_options
+    compute_convergence_checks, executor, batch_size, checkpoint, max_evals, max_tune_evals
+        As in `sample`.
+    **step_options
         As in `sample`.
 
     Returns

@@ -114,6 +114,7 @@ class Plan:
     discard_tuned_samples: bool
     compute_convergence_checks: bool
     executor: Any
+    batch_size: int | None
     checkpoint: Any
     max_evals: int | None
     max_tune_evals: int | None
@@ -144,6 +145,7 @@ def check_plan(given: Mapping[str, Any]) -> Plan:
         discard_tuned_samples=given["discard_tuned_samples"],
         compute_convergence_checks=given["compute_convergence_checks"],
         executor=given["executor"],
+        batch_size=count("batch_size"),
         checkpoint=given["checkpoint"],
         max_evals=max_evals,
         max_tune_evals=max_tune_evals,

@@ -8,7 +8,8 @@ from kernel_harness import CASES, LOC, SCALES, weigher
 from scipy import integrate, stats
 from test_kernel_loops import Density
 
-from pymc_smtm.chains.chain import Chain, walk
+from pymc_smtm.chains.chain import Chain
+from pymc_smtm.chains.walks import walk
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.geometry import Geometry
@@ -68,7 +69,10 @@ def test_a_fence_through_the_bulk_keeps_the_target_invariant(name):
         chain.lift(mixture)
         chain.registers["log_step"] = math.log(case.step_size)
     kernel = Kernel(mixture, (0,), case.move, 0.0, Fence(6.0, 0.0), steps)
-    table, evaluator = np.zeros((count, 1, ROW_SIZE)), Evaluator(density, np.empty(0), width=count)
+    table, evaluator = (
+        np.zeros((count, 1, ROW_SIZE)),
+        Evaluator(density, np.empty(0), batch_size=count),
+    )
     ends = walk(chains, kernel, weigher(case.weight), evaluator, table)[:, 0]
     for values in ends.T:
         assert stats.kstest(np.exp(values), "expon").pvalue > 1e-4

@@ -8,7 +8,8 @@ import pytest
 from kernel_harness import CASES, Case, Uncompilable, barker, lopsided, weigher
 
 from pymc_smtm.chains import chain as chain_module
-from pymc_smtm.chains.chain import Chain, walk
+from pymc_smtm.chains.chain import Chain
+from pymc_smtm.chains.walks import walk
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture

@@ -10,7 +10,8 @@ from scipy import stats
 from test_kernel_loops import Density
 from test_kernel_warp import LINKS, WARP
 
-from pymc_smtm.chains.chain import Chain, walk
+from pymc_smtm.chains.chain import Chain
+from pymc_smtm.chains.walks import walk
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel import atlas
 from pymc_smtm.kernel import transition as kernel
@@ -65,7 +66,7 @@ def run(target, mixture, move, starts, rng):
         chain.put(x, lp)
         chain.lift(mixture)
         chain.registers["log_step"] = math.log(0.7)
-    evaluator = Evaluator(Density(target, "eager"), np.empty(0), width=len(starts))
+    evaluator = Evaluator(Density(target, "eager"), np.empty(0), batch_size=len(starts))
     table = np.zeros((len(starts), 1, kernel.ROW_SIZE))
     frozen = Kernel(mixture, (0,), move, 0.0, thin=TRANSITIONS)
     return walk(chains, frozen, weigher("global"), evaluator, table)[:, 0], table[:, 0]

@@ -1,28 +1,45 @@
-"""One chain's position and random numbers, and walks of many chains."""
+"""One chain's position and random numbers, and the evaluations that it asks for."""
 
 import math
 from collections.abc import Iterator
-from concurrent.futures import Executor
-from itertools import repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_smtm.evaluation.evaluator import Evaluator
-from pymc_smtm.evaluation.workers import Outcome
 from pymc_smtm.kernel import transition
 from pymc_smtm.kernel.atlas import scratch_for
+from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture
-from pymc_smtm.kernel.transition import JACOBIAN, LP, MODE, RAISED, ROW_EVALS, Tape, Work
+from pymc_smtm.kernel.transition import (
+    JACOBIAN,
+    LP,
+    MODE,
+    RAISED,
+    ROW_EVALS,
+    ROW_SIZE,
+    Move,
+    Tape,
+    Work,
+)
 from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.blobs import Blobs, blobs_of
-from pymc_smtm.targets.protocol import LogDensity
+from pymc_smtm.targets.protocol import Outcome
 
 #: Random numbers drawn at a time. They fit in the processor's cache, and a kernel call, which
 #: Ctrl-C cannot interrupt, stays short. The draws do not depend on it.
 NOISE_BLOCK = 2**14
+
+
+class Candidate(NamedTuple):
+    """A point that a leap is sure to ask for, with the level of any fence in that transition."""
+
+    transition: int
+    slot: int
+    x: Array
+    level: float
 
 
 class Chain:
@@ -36,6 +53,8 @@ class Chain:
         If it is a list, each draw's blobs are added to it.
     level : float or None
         The level of the fence, if any, in the transition under way.
+    foreseen : list or None
+        If it is a list, the candidates of coming leaps are added to it.
     """
 
     def __init__(self, dim: int, sphere: bool, tries: int, rng: np.random.Generator) -> None:
@@ -44,7 +63,9 @@ class Chain:
         self.blobs: Blobs = {}
         self.trail: list[Blobs] | None = None
         self.level: float | None = None
+        self.foreseen: list[Candidate] | None = None
         self._outcomes: dict[int, Any] = {}
+        self._earlier = 0
 
     @property
     def registers(self) -> np.void:
@@ -60,6 +81,16 @@ class Chain:
     def lp(self) -> float:
         """The log density at the current point."""
         return float(self.work.slots[0, LP])
+
+    @property
+    def transition(self) -> int:
+        """The number of the transition under way, from the start of `requests`."""
+        return self._earlier + int(self.registers["cursor"])
+
+    @property
+    def leaping(self) -> bool:
+        """Whether that is a leap."""
+        return bool(self.registers["step"] == math.inf)
 
     def put(self, x: Array, lp: float) -> None:
         """Move to a point of known density."""
@@ -96,12 +127,13 @@ class Chain:
         state = self.registers
         width = transition.noise_width(work, move.tries, len(self.lifted_on)) + bool(fence)
         state["slot"] = state["row"] = state["made"] = state["answered"] = state["taken"] = 0
-        left, self._stats, self.level = kernel.thin * len(record[0]), record[1], None
-        while left:
-            count = min(left, max(1, NOISE_BLOCK // width))
-            tape = Tape(self.rng.standard_normal((count, width)), kernel.thin, *record)
-            left -= count
-            state["cursor"] = 0
+        total, self._stats, self.level = kernel.thin * len(record[0]), record[1], None
+        block = max(1, NOISE_BLOCK // width)
+        for earlier in range(0, total, block):
+            noise = self.rng.standard_normal((min(block, total - earlier), width))
+            tape, state["cursor"], self._earlier = Tape(noise, kernel.thin, *record), 0, earlier
+            if self.foreseen is not None:
+                self.foreseen += self._foresee(move, noise, fence)
             while True:
                 if native:
                     status = transition.advance_natively(
@@ -127,12 +159,35 @@ class Chain:
                 else:
                     evaluator.unwrap(self._outcomes[state["slot"]], work.x[state["slot"]])
 
+    def _foresee(self, move: Move, noise: Array, fence: Fence | None) -> Iterator[Candidate]:
+        """Yield the candidates that `noise` alone decides, whatever becomes of the chain.
+
+        A copy of the chain begins each transition, so that they are the kernel's to the last bit.
+        """
+        assert self.lifted_on
+        scout = Work._make(map(np.copy, self.work))
+        state, tape = scout.registers[0], Tape(noise, 1, scout.x, np.zeros((1, ROW_SIZE)))
+        state["row"] = 0
+        for row in range(len(noise)):
+            state["cursor"], state["slot"] = row, 0
+            transition.advance(self.lifted_on.atlas, move, scout, tape, True)
+            # While the step size is being steered, it depends on where the chain has been.
+            if state["step"] == math.inf and not (move.target and state["steers"]):
+                level = fence.drawn(float(noise[row, -1])) if fence else -math.inf
+                for k in range(1, move.tries + 1):
+                    if scout.slots[k, JACOBIAN] > -math.inf:
+                        yield Candidate(self._earlier + row, k, scout.x[k].copy(), level)
+
     def _follow(self, state: np.void) -> None:
         """Keep the blobs in step with the kernel, which ends at most one transition at a time."""
         if state["taken"]:
             self.blobs, state["taken"] = blobs_of(self._outcomes[state["taken"]]), 0
         if self.trail is not None and len(self.trail) < state["row"]:
             self.trail.append(self.blobs)
+
+    def bar(self, slot: int) -> None:
+        """Give a slot zero density, whatever a call may find there."""
+        self.work.slots[slot, JACOBIAN] = -math.inf
 
     def receive(self, slot: int, outcome: Outcome | None) -> None:
         """Take a slot's outcome, or None for zero density with no call.
@@ -141,61 +196,9 @@ class Chain:
         """
         self._outcomes[slot] = outcome
         if outcome is None:
-            self.work.slots[slot, JACOBIAN] = -math.inf
+            self.bar(slot)
             self._stats[self.registers["row"], ROW_EVALS] -= 1
         elif isinstance(outcome, Exception):
             self.work.slots[slot, RAISED] = 1
         else:
             self.work.slots[slot, LP] = outcome
-
-
-def walk(
-    chains: list[Chain],
-    kernel: Kernel,
-    weigher: Weigher,
-    evaluator: Evaluator,
-    stats: Array,
-    threads: Executor | None = None,
-) -> Array:
-    """Make a draw for each row of `stats`, fill it in, and return the points.
-
-    Each chain walks on the mixture that it was lifted on. Chains of a compiled density run apart,
-    on `threads` if given. Others share their batches.
-    """
-    x = np.empty((*stats.shape[:2], len(chains[0].x)))
-    runs = [
-        (chain, chain.requests(kernel, weigher, evaluator, (x[c], stats[c])))
-        for c, chain in enumerate(chains)
-    ]
-    if threads and evaluator.native:
-        list(threads.map(_in_lockstep, ([run] for run in runs), repeat(evaluator)))
-    else:
-        _in_lockstep(runs, evaluator)
-    return x
-
-
-def _in_lockstep(runs: list[tuple[Chain, Iterator[list[int]]]], evaluator: Evaluator) -> None:
-    while asking := [
-        (chain, slots) for chain, run in runs if (slots := next(run, None)) is not None
-    ]:
-        wanted = [(chain, k) for chain, slots in asking for k in slots]
-        if wanted and evaluator.prior and wanted[0][0].level is not None:
-            wanted = _within_the_fence(wanted, evaluator.prior)
-        if wanted:
-            outcomes = evaluator.batch(np.array([chain.work.x[k] for chain, k in wanted]))
-            for (chain, k), outcome in zip(wanted, outcomes, strict=True):
-                chain.receive(k, outcome)
-
-
-def _within_the_fence(wanted: list[tuple[Any, int]], prior: LogDensity) -> list[tuple[Any, int]]:
-    """Answer for the slots that the fence parts from their chain's point, and return the rest."""
-    slots = wanted + [(chain, 0) for chain in dict(wanted)]
-    priors = prior(np.array([chain.work.x[k] for chain, k in slots])).tolist()
-    own, kept = dict(zip(dict(wanted), priors[len(wanted) :], strict=True)), []
-    for (chain, k), other in zip(wanted, priors, strict=False):
-        # Where the prior is zero the evaluator says so itself, and a model counts that.
-        if (other < chain.level) != (own[chain] < chain.level) and math.isfinite(other):
-            chain.receive(k, None)
-        else:
-            kept.append((chain, k))
-    return kept

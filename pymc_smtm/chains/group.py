@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_smtm.chains.chain import Chain, walk
+from pymc_smtm.chains.chain import Chain
+from pymc_smtm.chains.walks import walk
 from pymc_smtm.checkpoint.state import State
 from pymc_smtm.evaluation.blas import Blas
 from pymc_smtm.evaluation.evaluator import Evaluator

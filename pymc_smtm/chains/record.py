@@ -24,7 +24,7 @@ class Record:
         self._with_points = plan.checkpoint is not None
         self._expanders = None
         if plan.executor is not None and target.costly_expand:
-            self._expanders = Workers(plan.executor, target.costly_expand)
+            self._expanders = Workers(plan.executor, target.costly_expand, plan.batch_size)
 
     def count(self, tuning: bool) -> int:
         """Return how many draws of one kind each chain has."""

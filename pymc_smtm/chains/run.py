@@ -34,6 +34,9 @@ from pymc_smtm.tuning.strategy import MAX_THIN
 #: Blocks of draws grow until one takes this many seconds: long enough to hide Python's cost,
 #: and short enough for the progress bar and Ctrl-C. The draws do not depend on it.
 BLOCK_SECONDS, BLOCK_GROWTH = 0.2, 16
+#: Where leaps are evaluated ahead, blocks grow by this factor instead, up to the second number of
+#: full batches. Workers idle for two or three at the end of each, and Ctrl-C loses its draws.
+WIDE_GROWTH, WIDE_BATCHES = 4, 64
 #: Log ratios at which a user's weight is compared with the one that wrote a checkpoint.
 WEIGHT_WITNESSES = (-2.5, 0.25, 1.5)
 #: Under a final budget, thinning leaves each chain this many draws, enough for R-hat to judge.
@@ -59,7 +62,9 @@ class Run:
         self._chains = chains = Chains(settings, weigher, target.reach, rngs)
         chains.counting = True
         chains.allowance = math.inf if plan.max_tune_evals is None else plan.max_tune_evals
-        width = plan.chains * settings.tries
+        width = plan.batch_size
+        if plan.executor is None:
+            width = width or plan.chains * settings.tries
         self._evaluator = evaluator = Evaluator(
             target.density, np.empty(0), settings.reject_on, plan.executor, width, target.space
         )
@@ -183,11 +188,18 @@ class Run:
                 began = time.perf_counter()
                 self.record.add(False, self._chains.draw(evaluator, count))
                 self._commit()
-                room = BLOCK_SECONDS / max(time.perf_counter() - began, 1e-9)
-                size = max(1, int(count * min(room, BLOCK_GROWTH)))
+                size = self._next_size(size, count / max(time.perf_counter() - began, 1e-9))
                 forecast.drew(done := done + count)
                 if self._plan.progressbar and forecast.due:
                     self._measure(done)
+
+    def _next_size(self, size: int, speed: float) -> int:
+        """Return the draws in the block after one of `size`, at this `speed` in draws a second."""
+        evaluator, lockstep = self._evaluator, self._plan.chains * self._settings.tries
+        if not evaluator.gains_ahead(lockstep):
+            return max(1, int(min(speed * BLOCK_SECONDS, size * BLOCK_GROWTH)))
+        transitions = WIDE_BATCHES * evaluator.width / lockstep
+        return min(size * WIDE_GROWTH, math.ceil(transitions / self._chains.outcome[0].thin))
 
     @property
     def _drawn(self) -> int:

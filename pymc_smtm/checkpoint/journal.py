@@ -11,6 +11,10 @@ import numpy as np
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.blobs import Evaluation, blobs_of, gather, pick
 
+#: A resumed run has taken another course once it has made this many calls in a row that an earlier
+#: process did not. Fewer may be gaps, since that one's calls ahead came back in any order.
+ASTRAY = 1000
+
 #: The hash of a point, and the log density that a call gave there, with any blobs.
 Entry = tuple[int, float]
 
@@ -31,7 +35,7 @@ class Journal:
         self._unclaimed: dict[int, deque[float]] = defaultdict(deque)
         for key, value in inherited:
             self._unclaimed[key].append(value)
-        self._replayed = False
+        self._misses = 0
 
     @classmethod
     def from_records(cls, records: list[dict[str, Any]]) -> "Journal":
@@ -60,8 +64,9 @@ class Journal:
     def recall(self, x: Array) -> float | None:
         """Return the next value at `x` that an earlier process found, if there is one."""
         if not self._unclaimed or not (values := self._unclaimed.get(_key(x))):
+            self._misses += 1
             return None
-        self._replayed = True
+        self._misses = 0
         return values.popleft()
 
     def note(self, x: Array, value: float) -> None:
@@ -76,8 +81,10 @@ class Journal:
         A resumed run may take shorter steps than the broken one, so it keeps what it has yet to
         replay, for as long as it is replaying.
         """
-        left = self._unclaimed.items() if self._replayed else ()
-        return Journal([(key, value) for key, values in left for value in values])
+        left = self._unclaimed.items() if self._misses < ASTRAY else ()
+        journal = Journal([(key, value) for key, values in left for value in values])
+        journal._misses = self._misses
+        return journal
 
 
 def _key(x: Array) -> int:

@@ -11,7 +11,7 @@ import os
 import sqlite3
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -26,11 +26,10 @@ from pymc_smtm.checkpoint.lock import Lock
 from pymc_smtm.checkpoint.state import MIXTURES, State
 from pymc_smtm.errors import CheckpointError
 from pymc_smtm.evaluation.evaluator import Evaluator
-from pymc_smtm.evaluation.workers import Outcome
 from pymc_smtm.results import statistics
 from pymc_smtm.results.output import Block
 from pymc_smtm.settings import Array
-from pymc_smtm.targets.protocol import Target
+from pymc_smtm.targets.protocol import Outcome, Target
 from pymc_smtm.targets.schema import Schema
 
 #: Seconds between writes, or this many times the length of the last write if that is longer.
@@ -145,9 +144,9 @@ class Checkpoint:
         """Return the value at `x`, if an earlier process found it."""
         return self._mark.journal.recall(x)
 
-    def note(self, x: Array, outcomes: list[Outcome]) -> None:
-        """Remember the values at the rows of `x`."""
-        for row, outcome in zip(x, outcomes, strict=True):
+    def note(self, calls: Iterable[tuple[Array, Outcome]]) -> None:
+        """Remember the value at each point."""
+        for row, outcome in calls:
             if not isinstance(outcome, Exception):
                 self._mark.journal.note(row, outcome)
         self._write_if_due()

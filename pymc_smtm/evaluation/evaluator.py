@@ -1,23 +1,24 @@
 """Evaluating a log density at batches of points, here or on workers."""
 
 import math
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing
 from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from pymc_smtm.errors import ResultError
-from pymc_smtm.evaluation.workers import Outcome, Workers
+from pymc_smtm.evaluation.workers import Call, Workers
 from pymc_smtm.kernel.transition import evaluate_rows
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.blobs import BlobForm, Evaluation, blobs_of
-from pymc_smtm.targets.protocol import Density, LogDensity
+from pymc_smtm.targets.protocol import Density, LogDensity, Outcome
 from pymc_smtm.targets.space import Space
 
-#: Points handed to workers at once: enough to keep a large pool busy, and few enough that a
-#: checkpoint or Ctrl-C never waits long.
-MAX_BATCH = 128
+#: What a point was asked for under, and its outcome: None where the prior is zero, with no call.
+Answer = tuple[Any, Outcome | None]
 
 
 class Memory(Protocol):
@@ -26,8 +27,8 @@ class Memory(Protocol):
     def recall(self, x: Array) -> float | None:
         """Return the value at `x`, if an earlier process found it."""
 
-    def note(self, x: Array, outcomes: list[Outcome]) -> None:
-        """Remember the values at the rows of `x`."""
+    def note(self, calls: Iterable[tuple[Array, Outcome]]) -> None:
+        """Remember the value at each point."""
 
 
 class OutOfBudget(Exception):
@@ -36,6 +37,8 @@ class OutOfBudget(Exception):
 
 class Evaluator:
     """Evaluates a density at unconstrained points, and counts.
+
+    `batch_size` is the most points in a vectorised call, or in flight on the `executor`.
 
     Attributes
     ----------
@@ -63,22 +66,31 @@ class Evaluator:
         context: Array,
         reject_on: tuple[type[Exception], ...] = (),
         executor: Any = None,
-        width: int = 1,
+        batch_size: int | None = None,
         space: Space | None = None,
     ) -> None:
         self.density, self.context, self._reject_on = density, context, reject_on
         self._at, self._space = partial(_attempt, density, reject_on), space
-        self._workers = None if executor is None else Workers(executor, self._at)
+        self._workers = None if executor is None else Workers(executor, self._at, batch_size)
         self.native = None if self._workers else density.native(context)
         self.prior: LogDensity | None = space.log_prior if space and space.has_prior else None
         if prior := density.prior:
             self.prior = lambda x: prior(x, context)
         self.prior_draws = space.draw if space and space.drawable else density.prior_draws
         self.eager = self._workers is not None or density.vectorized
-        self._width = max(width, MAX_BATCH) if self._workers else width
+        self._batch_size = (density.vectorized and batch_size) or 1
         self.count = self.nonfinite = self.pending = self.recalled = 0
         self.budget, self.form = math.inf, BlobForm()
         self.journal: Memory | None = None
+
+    @property
+    def width(self) -> int:
+        """The most points that are evaluated at once."""
+        return self._workers.width if self._workers else self._batch_size
+
+    def gains_ahead(self, lockstep: int) -> bool:
+        """Tell whether calls ahead of the chains pay, if in `lockstep` they ask for so many."""
+        return self._workers is not None or self._batch_size > lockstep
 
     def __call__(self, x: Array) -> Array:
         """Return the log density of each row: -inf where it is not finite. Exceptions escape."""
@@ -100,10 +112,11 @@ class Evaluator:
         """Return the same as a list, in which a value keeps its blobs."""
         if self.native:
             return list(self(x))
-        values, width = [], self._width if self.eager else 1
-        for start in range(0, len(x), width):
-            rows = x[start : start + width]
-            for outcome, row in zip(self.batch(rows), rows, strict=True):
+        values: list[float] = []
+        while len(values) < len(x):
+            # A budget runs out at the same point whatever the batch size.
+            rows = x[len(values) :][: int(min(len(x), max(self.budget - self.count, 1)))]
+            for outcome, row in zip(self.batch(rows, needed=True), rows, strict=True):
                 value = -math.inf if outcome is None else self.unwrap(outcome, row)
                 self.nonfinite += not (outcome is None or math.isfinite(value))
                 values.append(value if math.isfinite(value) else -math.inf)
@@ -114,44 +127,68 @@ class Evaluator:
         if self.count + count > self.budget:
             raise OutOfBudget
 
-    def batch(self, u: Array) -> list[Outcome | None]:
-        """Return each row's value, or the exception that it raised.
+    def batch(self, u: Array, needed: bool = False) -> list[Outcome | None]:
+        """Return each row's outcome.
 
-        Where the prior is zero there is no call, and so no outcome.
+        If they are all `needed`, as in a serial loop, an exception leaves later rows uncalled.
         """
-        x, offsets, rows = u, [0.0] * len(u), list(range(len(u)))
+        outcomes: list[Outcome | None] = [math.nan] * len(u)
+        known, calls = self.admit(u, range(len(u)))
+        for k, outcome in known:
+            outcomes[k] = outcome
+        with closing(self.serve(queue := deque(calls))) as stream:
+            for answers in stream:
+                for k, outcome in answers:
+                    outcomes[k] = outcome
+                    if isinstance(outcome, Exception) and (needed or not self.eager):
+                        queue.clear()
+        return outcomes
+
+    def admit(self, u: Array, keys: Sequence[Any]) -> tuple[list[Answer], list[Call]]:
+        """Count the rows of `u`. Return the answers that need no call, and calls for the rest."""
+        x, offsets = u, [0.0] * len(u)
         if self._space:
             x, logs = self._space.constrain(u)
             offsets = logs.tolist()
-            rows = [i for i in rows if offsets[i] > -math.inf]
         if not self.native:  # The kernel's own evaluations are planned, and counted, by rows.
-            self.afford(len(rows))
-            self.count, self.pending = self.count + len(rows), len(rows)
-        outcomes: list[Any] = [None] * len(u)
-        if journal := self.journal:
-            for i in rows:
-                if (value := journal.recall(u[i])) is not None:
-                    outcomes[i] = self._checked(value, 0.0)
-                    self.recalled, self.pending = self.recalled + 1, self.pending - 1
-            rows = [i for i in rows if outcomes[i] is None]
-        if not self.eager:
-            for i in rows:
-                outcomes[i] = outcome = self._checked(self._at(x[i], self.context), offsets[i])
-                self._returned()
-                if journal:
-                    journal.note(u[i : i + 1], [outcome])
-                if isinstance(outcome, Exception):  # A serial caller needs them all: the run ends.
-                    return [math.nan if found is None else found for found in outcomes]
-        elif rows:
-            for i, outcome in zip(rows, self._together(x[rows]), strict=True):
-                outcomes[i] = self._checked(outcome, offsets[i])
-            self.pending = 0
-            if journal:
-                journal.note(u[rows], [outcomes[i] for i in rows])
-        return outcomes
+            self.afford(len(u) - offsets.count(-math.inf))
+        known: list[Answer] = []
+        calls, journal = [], self.journal
+        for i, (key, offset) in enumerate(zip(keys, offsets, strict=True)):
+            if not offset > -math.inf:
+                known.append((key, None))
+            elif journal and (value := journal.recall(u[i])) is not None:
+                known.append((key, self._checked(value, 0.0)))
+                self.count, self.recalled = self.count + 1, self.recalled + 1
+            else:
+                calls.append(Call(x[i], (key, offset, journal and u[i])))
+        if not self.native:
+            self.count, self.pending = self.count + len(calls), self.pending + len(calls)
+        return known, calls
 
-    def _returned(self) -> None:
-        self.pending -= self.pending > 0
+    def serve(self, queue: deque[Call]) -> Generator[list[Answer], None, None]:
+        """Make the calls in `queue`, which may change meanwhile, and yield answers as they come."""
+        if self._workers:
+            yield from self._workers.serve(queue, self.context, lambda *one: self._keep([one]))
+        while queue and self.eager:
+            calls = [queue.popleft() for _ in range(min(len(queue), self._batch_size))]
+            outcomes = self._together(np.array([call.x for call in calls]))
+            yield self._keep(zip(calls, outcomes, strict=True))
+        while queue:
+            call = queue.popleft()
+            yield self._keep([(call, self._at(call.x, self.context))])
+
+    def _keep(self, ended: Iterable[tuple[Call, Outcome]]) -> list[Answer]:
+        """Complete the outcomes of calls, and note them in the journal."""
+        answers: list[Answer] = []
+        noted = []
+        for (_, (key, offset, u)), raw in ended:
+            answers.append((key, outcome := self._checked(raw, offset)))
+            noted.append((u, outcome))
+        self.pending = max(self.pending - len(answers), 0)
+        if self.journal:
+            self.journal.note(noted)
+        return answers
 
     def _checked(self, outcome: Outcome, offset: float) -> Outcome:
         """Add `offset` to a value, unless its blobs are not like the others."""
@@ -177,8 +214,6 @@ class Evaluator:
         return outcome
 
     def _together(self, x: Array) -> Iterable[Outcome]:
-        if self._workers:
-            return self._workers.map(x, self.context, self._returned)
         try:
             return list(self.density(x.copy(), self.context))
         except ResultError:

@@ -1,166 +1,118 @@
-"""Sending a function to an executor's workers once, and only vectors after that."""
+"""A function on the workers of any executor: it is sent to each once, and only vectors after."""
 
-import contextlib
-import pickle
-import threading
-import traceback
-from collections import OrderedDict
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
 
-import cloudpickle
-
-from pymc_smtm.evaluation.parcel import Function, Parcel, unpack
-from pymc_smtm.evaluation.pools import WatchedPool
+from pymc_smtm.evaluation.parcel import Function, Parcel
+from pymc_smtm.evaluation.pools import FuturePool, MapPool, Pool, WatchedPool
+from pymc_smtm.evaluation.tasks import Failure, Task
 from pymc_smtm.settings import Array
 
-Outcome = float | Exception
-
-#: Functions that a worker keeps, so that a long-lived pool neither reloads nor grows for ever.
-KEPT_FUNCTIONS = 8
-
-#: What this process holds as a worker: functions, or their pickles until they are first needed.
-_held: OrderedDict[str, Function | bytes] = OrderedDict()
-_loading = threading.Lock()
+#: Calls in flight for each worker. The surplus spares a worker the wait for its next call, and
+#: more would only delay the local steps, for which chains wait.
+CALLS_A_WORKER = 1.25
+#: Calls in flight on a pool that does not tell its size.
+BLIND_WIDTH = 128
 
 
-def _holds(token: str) -> bool:
-    return token in _held
+class Call(NamedTuple):
+    """A point `x` for the function, and the `purpose` that the caller knows it by."""
+
+    x: Array
+    purpose: Any
 
 
-def _hold(token: str, function: Function | bytes) -> None:
-    _held[token] = function
-    while len(_held) > KEPT_FUNCTIONS:
-        _held.popitem(last=False)
+def _pool_of(executor: Any, parcel: Parcel) -> Pool:
+    if hasattr(executor, "gather") and hasattr(executor, "scheduler"):
+        from pymc_smtm.evaluation.cluster import DaskPool
+
+        parcel.path()  # Dask would bury the cause of a pickling error.
+        return DaskPool(executor)
+    if WatchedPool.suits(executor):
+        return WatchedPool(executor)
+    submits = getattr(type(executor), "submit", Executor.submit) is not Executor.submit
+    return FuturePool(executor) if submits else MapPool(executor)
 
 
-class _Task:
-    """Evaluates a point in this process; pickling turns it into a small `_RemoteTask`."""
-
-    __name__ = "log_density"
-
-    def __init__(self, parcel: Parcel, context: Array, enclose: bool) -> None:
-        self._parcel, self._context, self._enclose = parcel, context, enclose
-
-    def __call__(self, x: Array) -> Any:
-        try:
-            return self._parcel.function(x, self._context)
-        except Exception as error:
-            return error
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        parcel = self._parcel
-        data = parcel.data() if self._enclose else None
-        return _RemoteTask, (parcel.token, parcel.path(), data, self._context)
-
-
-class _RemoteTask:
-    """Evaluates a point on a worker; returns None if the function has not reached it."""
-
-    def __init__(self, token: str, path: str, data: bytes | None, context: Array) -> None:
-        self._token, self._path, self._data, self._context = token, path, data, context
-
-    def __call__(self, x: Array) -> Any:
-        with _loading:
-            try:
-                function = _held.get(self._token) or self._data or Path(self._path).read_bytes()
-            except OSError:  # This worker is on another machine.
-                return None
-            if isinstance(function, bytes):
-                _hold(self._token, function := unpack(function))
-        try:
-            # Dask leaves arrays inside its message, unaligned, and PyTensor's C code refuses those.
-            outcome = function(x.copy(), self._context.copy())
-        except Exception as error:
-            outcome = error
-        return _Failure(outcome) if isinstance(outcome, Exception) else outcome
-
-
-class _Failure:
-    """An exception on its way back from a worker.
-
-    Plain pickling loses the traceback. If the exception's class has its own ``__init__`` or
-    cannot be imported, it also garbles the message or breaks the pool outright.
-    """
-
-    def __init__(self, error: Exception) -> None:
-        self._trace = "On a worker:\n" + "".join(traceback.format_exception(error)).rstrip()
-        self._message, self._forms = str(error), []
-        kind = type(error)
-        for form in (error, (kind, error.args, vars(error)), (kind, (self._message,), {})):
-            with contextlib.suppress(Exception):
-                self._forms.append(cloudpickle.dumps(form))
-
-    def rebuild(self) -> Exception:
-        error: Any = RuntimeError("The likelihood raised an exception that cannot be pickled.")
-        for data in self._forms:
-            with contextlib.suppress(Exception):
-                form = pickle.loads(data)
-                if isinstance(form, tuple):
-                    error = form[0].__new__(form[0])
-                    error.args = form[1]
-                    vars(error).update(form[2])
-                else:
-                    error = form
-                if str(error) == self._message:
-                    break
-        error.add_note(self._trace)
-        return error
+def _outcome(result: Any) -> Any:
+    return result.rebuild() if isinstance(result, Failure) else result
 
 
 class Workers:
-    """Any executor, pool or Dask client, with a function to evaluate.
+    """An executor, pool or Dask client, with a function to evaluate.
 
-    Workers on this machine read the function from a private temporary file. Others, including
-    those that join late, report that they lack it. Dask can then send it to just those. Other
-    pools cannot address a worker, so it is enclosed in the tasks until a whole batch has had it.
+    Workers on this machine read the function from a private temporary file. Others report that
+    they lack it. A pool cannot address a worker, but deals calls out in turn, so the function is
+    then enclosed in as many calls as there are workers. One that joins later asks again.
     """
 
-    def __init__(self, executor: Any, function: Function) -> None:
+    def __init__(self, executor: Any, function: Function, batch_size: int | None = None) -> None:
         # The standard library's pools, and those built on them, keep it under this name.
         self._parcel = Parcel(function, getattr(executor, "_initializer", None) is not None)
-        self._executor: Any = WatchedPool(executor) if WatchedPool.suits(executor) else executor
-        self._dask = hasattr(executor, "gather") and hasattr(executor, "scheduler")
-        self._enclose = False
-        if self._dask:
-            self._parcel.path()  # Dask would bury the cause of a pickling error.
+        self._pool, self._batch_size = _pool_of(executor, self._parcel), batch_size
+        self._keys = itertools.count()
+        #: The calls that are yet to enclose the function, and the key from which they began to.
+        self._enclosures, self._enclosed_from = 0, -1
 
-    def map(self, x: Array, context: Array, returned: Callable[[], Any] = int) -> list[Any]:
-        """Return the value at each row of `x`, or the exception that it raised.
+    @property
+    def width(self) -> int:
+        """The most calls in flight."""
+        if self._batch_size:
+            return self._batch_size
+        size = self._pool.size
+        return math.ceil(CALLS_A_WORKER * size) if size else BLIND_WIDTH
 
-        `returned` is called as each comes back, if the executor lets that be seen.
+    def serve(
+        self, queue: deque[Call], context: Array, keep: Callable[[Call, Any], Any]
+    ) -> Iterator[Any]:
+        """Make the calls in `queue`, which may change meanwhile, and yield as each one ends.
+
+        What is yielded is what `keep` makes of a call and its value or exception. `keep` also gets
+        the calls that have ended when this is closed, or the pool breaks.
         """
-        results = self._map(x, context, self._enclose, returned)
-        self._enclose = False
-        for last_resort in (not self._dask, True):
-            if not (missed := [i for i, result in enumerate(results) if result is None]):
-                break
-            if not last_resort:
-                self._broadcast()
-            again = self._map(x[missed], context, last_resort, returned)
-            for i, result in zip(missed, again, strict=True):
-                results[i] = result
-            self._enclose = not self._dask
-        return [r.rebuild() if isinstance(r, _Failure) else r for r in results]
+        pool, flying = self._pool, dict[int, Call]()
+        try:
+            while queue or flying:
+                while pool.open and (count := min(self.width - len(flying), len(queue))) > 0:
+                    flying |= self._send(queue, count, context)
+                key, result = pool.collect()
+                if result is None:
+                    queue.appendleft(flying.pop(key))
+                    self._lacked(key, len(flying))
+                else:
+                    yield keep(flying.pop(key), _outcome(result))
+        finally:
+            for key, result in pool.abandon():
+                if result is not None and key in flying:
+                    keep(flying[key], _outcome(result))
 
-    def _broadcast(self) -> None:
-        client, token = self._executor, self._parcel.token
-        holding = client.run(_holds, token, on_error="ignore")
-        if lacking := [address for address, holds in holding.items() if not holds]:
-            client.run(_hold, token, self._parcel.data(), workers=lacking, on_error="ignore")
+    def _send(self, queue: deque[Call], count: int, context: Array) -> dict[int, Call]:
+        """Send up to `count` calls from the head of `queue`, and return them by key."""
+        task = Task(self._parcel, context, self._enclosures > 0)
+        if self._enclosures and self._pool.size:
+            count = min(count, self._enclosures)
+        self._enclosures = max(self._enclosures - count, 0)
+        calls = {next(self._keys): queue.popleft() for _ in range(count)}
+        self._pool.send(task, {key: call.x for key, call in calls.items()})
+        return calls
 
-    def _map(
-        self, x: Array, context: Array, enclose: bool, returned: Callable[[], Any]
-    ) -> list[Any]:
-        task, rows, results = _Task(self._parcel, context, enclose), list(x), []
-        if self._dask:
-            futures = self._executor.map(task, rows, pure=False)
-            for future in futures:
-                future.exception()  # It waits, and fetches no result.
-                returned()
-            return list(self._executor.gather(futures))
-        for result in self._executor.map(task, rows):
-            results.append(result)
-            returned()
-        return results
+    def _lacked(self, key: int, others: int) -> None:
+        """Take note that a worker lacked the function, with so many `others` in flight."""
+        if key < self._enclosed_from:
+            return
+        if not (size := self._pool.size):  # The repeats, and one whole batch after them.
+            self._enclosures, self._enclosed_from = others + 2, next(self._keys)
+        elif self._enclosed_from < 0:
+            self._enclosures, self._enclosed_from = size, next(self._keys)
+        else:
+            self._enclosures += 1
+
+    def map(self, x: Array, context: Array) -> list[Any]:
+        """Return the value at each row of `x`, or the exception that it raised."""
+        queue = deque(Call(row, k) for k, row in enumerate(x))
+        found = dict(self.serve(queue, context, lambda call, outcome: (call.purpose, outcome)))
+        return [found[k] for k in range(len(x))]

@@ -126,9 +126,7 @@ class Stepper:
         data = self.density.data()
         changed = any(now is not then for now, then in zip(data, self._data, strict=False))
         if changed or self._evaluator is None:
-            settings = self._settings
-            self._evaluator = Evaluator(
-                self.density, self._context, settings.reject_on, self._executor, settings.tries
-            )
+            reject_on = self._settings.reject_on
+            self._evaluator = Evaluator(self.density, self._context, reject_on, self._executor)
             self._data, self._seen = data, b"" if changed else self._seen
         return self._evaluator

@@ -12,6 +12,8 @@ from pymc_smtm.targets.layout import Layout
 from pymc_smtm.targets.schema import Schema
 from pymc_smtm.targets.space import Space
 
+#: A log density, which may be an `Evaluation`, or the exception that the call raised.
+Outcome = float | Exception
 #: From rows of points to their log densities.
 LogDensity = Callable[[Array], Array]
 #: From a count and a generator to rows of prior draws, in which a value with no prior is NaN.

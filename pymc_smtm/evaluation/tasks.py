@@ -1,0 +1,110 @@
+"""What a worker is sent for a call, and what it sends back."""
+
+import contextlib
+import pickle
+import threading
+import traceback
+from collections import OrderedDict
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from pymc_smtm.evaluation.parcel import Function, Parcel, unpack
+from pymc_smtm.settings import Array
+
+#: Functions that a worker keeps, so that a long-lived pool neither reloads nor grows for ever.
+KEPT_FUNCTIONS = 8
+
+#: The functions that this process holds as a worker.
+_held: OrderedDict[str, Function] = OrderedDict()
+_loading = threading.Lock()
+
+
+class Task:
+    """Evaluates a point in this process; pickling turns it into a small `RemoteTask`."""
+
+    __name__ = "log_density"
+
+    def __init__(self, parcel: Parcel, context: Array, enclose: bool) -> None:
+        self._parcel, self._context, self._enclose = parcel, context, enclose
+
+    def enclosing(self) -> "Task":
+        """Return the same with the function inside."""
+        return Task(self._parcel, self._context, True)
+
+    def __call__(self, x: Array) -> Any:
+        """Return the value at `x`, or the exception that it raised."""
+        try:
+            return self._parcel.function(x, self._context)
+        except Exception as error:
+            return error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parcel = self._parcel
+        data = parcel.data() if self._enclose else None
+        return RemoteTask, (parcel.token, parcel.path(), data, self._context)
+
+
+class RemoteTask:
+    """Evaluates a point on a worker; returns None if the function has not reached it."""
+
+    def __init__(self, token: str, path: str, data: bytes | None, context: Array) -> None:
+        self._token, self._path, self._data, self._context = token, path, data, context
+
+    def load(self) -> Function | None:
+        """Return the function, if this worker holds it or can get at it."""
+        with _loading:
+            if self._token not in _held:
+                try:
+                    data = self._data or Path(self._path).read_bytes()
+                except OSError:  # This worker is on another machine.
+                    return None
+                _held[self._token] = unpack(data)
+                if len(_held) > KEPT_FUNCTIONS:
+                    _held.popitem(last=False)
+            return _held[self._token]
+
+    def __call__(self, x: Array) -> Any:
+        """Return the value at `x`, a `Failure`, or None."""
+        if (function := self.load()) is None:
+            return None
+        try:
+            # Dask leaves arrays inside its message, unaligned, and PyTensor's C code refuses those.
+            outcome = function(x.copy(), self._context.copy())
+        except Exception as error:
+            outcome = error
+        return Failure(outcome) if isinstance(outcome, Exception) else outcome
+
+
+class Failure:
+    """An exception on its way back from a worker.
+
+    Plain pickling loses the traceback. If the exception's class has its own ``__init__`` or
+    cannot be imported, it also garbles the message or breaks the pool outright.
+    """
+
+    def __init__(self, error: Exception) -> None:
+        self._trace = "On a worker:\n" + "".join(traceback.format_exception(error)).rstrip()
+        self._message, self._forms = str(error), []
+        kind = type(error)
+        for form in (error, (kind, error.args, vars(error)), (kind, (self._message,), {})):
+            with contextlib.suppress(Exception):
+                self._forms.append(cloudpickle.dumps(form))
+
+    def rebuild(self) -> Exception:
+        """Return the exception, or the likest that can be made here."""
+        error: Any = RuntimeError("The likelihood raised an exception that cannot be pickled.")
+        for data in self._forms:
+            with contextlib.suppress(Exception):
+                form = pickle.loads(data)
+                if isinstance(form, tuple):
+                    error = form[0].__new__(form[0])
+                    error.args = form[1]
+                    vars(error).update(form[2])
+                else:
+                    error = form
+                if str(error) == self._message:
+                    break
+        error.add_note(self._trace)
+        return error
