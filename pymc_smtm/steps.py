@@ -99,6 +99,7 @@ class _Step(ArrayStepShared):
 
     def __getstate__(self) -> dict[str, Any]:
         begin_run()
+        self._stepper.rewind()
         # PyMC keeps the constructor's arguments, and an executor among them does not pickle.
         return {k: v for k, v in vars(self).items() if k != "_BlockedStep__newargs"}
 
@@ -110,6 +111,7 @@ class _Step(ArrayStepShared):
     def reset_tuning(self) -> None:
         """Forget all that belongs to one chain."""
         self.tune = True
+        self._stepper.rewind()
         self._stepper = self._stepper.renewed(self.rng)
 
     def set_rng(self, rng: Any) -> None:
@@ -136,41 +138,43 @@ class _Step(ArrayStepShared):
     @property
     def sampling_state(self) -> Any:
         """All that the next draws depend on."""
+        self._stepper.rewind()
         return super().sampling_state
 
     @sampling_state.setter
     def sampling_state(self, state: Any) -> None:
         # pm.sample gives each chain of a run the same object, so a run warns once.
         self._in_run, self._restored = state is self._restored, state
+        self._stepper.rewind()
         ArrayStepShared.sampling_state.fset(self, state)
 
     def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], _Stats]:
         """Return the next draw from `point`, which may be any point, and its statistics."""
-        density = self._stepper.density
-        x, stats = self._draw(density.layout.flatten(point), point)
-        return {**point, **density.layout.split(x)}, stats
+        values, stats = self._draw(point)
+        return {**point, **values}, stats
 
     def astep(self, q0: Any) -> tuple[Any, _Stats]:
         """Like `step`, for a raveled point; other variables are read from ``shared``."""
         others = {name: variable.get_value() for name, variable in self.shared.items()}
-        x, stats = self._draw(np.asarray(q0.data, dtype=np.float64), others)
-        return RaveledVars(x.astype(q0.data.dtype), q0.point_map_info), stats
+        layout = self._stepper.density.layout
+        values, stats = self._draw(others | layout.split(np.asarray(q0.data)))
+        return RaveledVars(layout.flatten(values).astype(q0.data.dtype), q0.point_map_info), stats
 
-    def _draw(self, x: Array, others: Mapping[str, Any]) -> tuple[Array, _Stats]:
+    def _draw(self, point: Mapping[str, Any]) -> tuple[dict[str, Array], _Stats]:
         if self._executor_pid and self._executor_pid != os.getpid():
             raise ValueError(
                 "An executor cannot be used from the processes in which pm.sample runs its chains. "
                 "Call pm.sample(cores=1), which leaves the parallel work to the executor, or use "
                 "pymc_smtm.sample(executor=...)."
             )
-        x, stats, notice = self._stepper.draw(x, others, self.tune, self.rng)
+        values, stats, notice = self._stepper.draw(point, self.tune, self.rng)
         stats["warning"] = None
         if notice and multiprocessing.current_process().name.startswith("worker_chain"):
             # A warning would stay in the chain's process; PyMC logs this one in the user's.
             stats = Letter(stats, self._token, self._audience, notice)
         elif notice and (text := self._audience.hear(notice)):
             warnings.warn(text, SMTMWarning, stacklevel=3)
-        return x, [stats]
+        return values, [stats]
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:

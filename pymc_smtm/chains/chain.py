@@ -1,7 +1,7 @@
 """One chain's position and random numbers, and the evaluations that it asks for."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,6 +98,16 @@ class Chain:
             self.lifted_on = None
         self.work.x[0], self.work.slots[0, LP] = x, lp
         self.blobs = blobs_of(lp)
+
+    def bookmark(self) -> Callable[[], None]:
+        """Return a function that puts the chain and its random numbers back as they are now."""
+        generator, work = self.rng.bit_generator, Work._make(map(np.copy, self.work))
+        now = work, self.lifted_on, self.blobs, generator.state
+
+        def go_back() -> None:
+            self.work, self.lifted_on, self.blobs, generator.state = now
+
+        return go_back
 
     def lift(self, mixture: Mixture) -> None:
         """Bring what the kernel knows of the point up to date."""

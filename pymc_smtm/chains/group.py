@@ -1,7 +1,7 @@
 """Chains that share one tuning. A step method has one chain, and a driver many."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import NamedTuple
@@ -204,9 +204,7 @@ class Chains:
         while self.search(evaluator):
             pass
         if tuner.settled:
-            # Nothing is left to learn, so the draw costs as little as it can.
-            self._steady = self._steady or self._with_statistics(*tuner.so_far(tries=1))
-            return Draws(*self._walk(evaluator, 1, *self._steady), self._blobs(np.newaxis))
+            return Draws(*self.idle(evaluator, 1), self._blobs(np.newaxis))
         move, length = tuner.steered_move, tuner.draw_length
         left, totals = length, np.zeros((count, ROW_SIZE))
         most = max(1, MAX_NUMBERS // (self._settings.dim * count))
@@ -224,6 +222,11 @@ class Chains:
         table = self._blank_table(length - left)
         table[:, 0, :ROW_SIZE] = totals
         return Draws(x[:, -1:], table, self._blobs(np.newaxis))
+
+    def idle(self, evaluator: Evaluator, count: int) -> tuple[Array, Array]:
+        """Make tuning draws that cost as little as they can, once nothing is left to learn."""
+        self._steady = self._steady or self._with_statistics(*self._tuner.so_far(tries=1))
+        return self._walk(evaluator, count, *self._steady)
 
     def freeze(self, evaluator: Evaluator, most_thin: int = MAX_THIN) -> None:
         """End tuning. From here on the transition is fixed."""
@@ -297,6 +300,18 @@ class Chains:
             registers = chain.registers
             registers["log_step"] = registers["log_step_mean"] = log_step
             registers["clock"] = clock
+
+    def bookmark(self) -> Callable[[], None]:
+        """Return a function that takes back the draws from here on, if they learn nothing."""
+        marks = [chain.bookmark() for chain in self.members]
+        counts = self._visits, self._unreported.copy()
+
+        def go_back() -> None:
+            self._visits, self._unreported = counts
+            for mark in marks:
+                mark()
+
+        return go_back
 
     def state(self) -> State:
         """Return all that later draws depend on."""

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
+from operator import is_not
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from pymc_smtm.chains.group import Chains
 from pymc_smtm.checkpoint.state import State
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel.weights import Weigher
+from pymc_smtm.model.ahead import Ahead
 from pymc_smtm.model.density import ModelDensity
 from pymc_smtm.model.notices import Notice, Regions
 from pymc_smtm.results import statistics
@@ -22,6 +25,9 @@ from pymc_smtm.tuning.findings import Found
 #: A step is not told which draw is its last, so it speaks of a lacking neck, or of too few changes
 #: of mode, every this many draws. It takes itself for one of the second number of chains.
 CHECKS, CHAINS = 500, 4
+
+#: A draw's values, its statistics, and its bytes with those of its context.
+_Draw = tuple[dict[str, Array], dict[str, Any], bytes]
 
 
 class Stepper:
@@ -41,6 +47,10 @@ class Stepper:
     def _begin(self, rng: np.random.Generator) -> None:
         shared = len(self._context) > 0
         self._chains = Chains(self._settings, self._weigher, self.density.reach, [rng], shared)
+        self._ahead, self._names = (
+            Ahead(self._chains),
+            [part[0] for part in self.density.layout.parts],
+        )
         #: The point that was last returned and its context, while the chain's density holds.
         self._seen = b""
         #: The transitions since tuning, and the last of them that have not moved the chain.
@@ -56,14 +66,21 @@ class Stepper:
     def __getstate__(self) -> dict[str, Any]:
         # The chain holds addresses of machine code, which mean nothing in another process.
         chains = self.state(), self._chains.members[0].rng
-        return vars(self) | {"_chains": chains, "_evaluator": None, "_executor": None}
+        return (
+            vars(self) | dict.fromkeys(("_ahead", "_evaluator", "_executor")) | {"_chains": chains}
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.restore(*state["_chains"])
 
+    def rewind(self) -> None:
+        """Take back any draws that were made ahead, and the random numbers that they used."""
+        self._ahead.rewind()
+
     def state(self) -> dict[str, Any]:
         """Return a snapshot for `restore`. The step keeps the random generator's."""
+        self.rewind()
         record = replace(self._chains.state(), rngs=[]).to_record()
         return record | {
             "seen": self._seen,
@@ -79,29 +96,68 @@ class Stepper:
         self._crossings = record.get("crossings", 0)
 
     def draw(
-        self, x: Array, others: Mapping[str, Any], tune: bool, rng: np.random.Generator
-    ) -> tuple[Array, dict[str, Any], Notice | None]:
-        """Return the draw after `x`, its statistics, and anything that the run should hear of."""
-        chains, evaluator = self._chains, self._current_evaluator()
-        [chain], freezing = chains.members, not (tune or chains.frozen)
+        self, point: Mapping[str, Any], tune: bool, rng: np.random.Generator
+    ) -> tuple[dict[str, Array], dict[str, Any], Notice | None]:
+        """Return the draw after `point`, its statistics, and what the run should hear of."""
+        chains, ahead = self._chains, self._ahead
+        frozen = chains.frozen
+        freezing = not (tune or frozen)
+        if freezing or not (ahead.draws and self._holds(point, rng)):
+            self._fill(point, freezing, rng)
+        values, stats, self._seen = ahead.draws.pop()
+        return values, stats, self._notice(stats, freezing) if frozen or freezing else None
+
+    def _holds(self, point: Mapping[str, Any], rng: np.random.Generator) -> bool:
+        """Tell whether `point` is the last draw, and nothing else has changed since."""
+        seen = b"".join([np.asarray(point[name]).tobytes() for name in self._names])
+        return seen == self._seen and rng is self._chains.members[0].rng and not self._new_data()
+
+    def _new_data(self) -> bool:
+        return any(map(is_not, self.density.data(), self._data))
+
+    def _fill(self, point: Mapping[str, Any], freezing: bool, rng: np.random.Generator) -> None:
+        """Make the next draws from `point`."""
+        self.rewind()
+        x, chains, evaluator = (
+            self.density.layout.flatten(point),
+            self._chains,
+            self._current_evaluator(),
+        )
+        [chain] = chains.members
         chain.rng = rng
         if len(self._context):
-            self._context[:] = self.density.others.flatten(others)
-        context, seen, self._seen = self._context.tobytes(), self._seen, b""
+            self._context[:] = self.density.others.flatten(point)
+        seen, self._seen = self._seen, b""
         if not chains.started:
             self.density.reseed(rng)
-        if x.tobytes() + context != seen:
+        if disturbed := x.tobytes() + self._context.tobytes() != seen:
             unmoved = seen.startswith(x.tobytes())
             chains.start(evaluator, (chain.x.copy() if unmoved else x)[None])
         if freezing:
             chains.freeze(evaluator)
-        points, table, _ = chains.draw(evaluator, 1) if chains.frozen else chains.tune(evaluator)
-        x = points[0, 0]
-        if self._single:  # The chain keeps all its digits; PyMC hands back the rounded point.
-            x = self.density.layout.flatten(self.density.layout.split(x))
-        self._seen = x.tobytes() + context
-        stats = statistics.of_row(table[0, 0], self._settings.sphere)
-        return x, stats, self._notice(stats, freezing) if chains.frozen else None
+        # A black box is never called for a draw that may not be wanted.
+        cheap = evaluator.native and not (evaluator.native.foreign or self._single)
+        steady = (chains.frozen or chains.settled) and not (disturbed or len(self._context))
+        self._ahead.fill(partial(self._make, evaluator), bool(cheap and steady))
+
+    def _make(self, evaluator: Evaluator, count: int) -> list[_Draw]:
+        """Make `count` draws; only one while there is something to learn."""
+        chains, layout = self._chains, self.density.layout
+        if chains.frozen:
+            [x], [table], _ = chains.draw(evaluator, count)
+        elif chains.settled:
+            [x], [table] = chains.idle(evaluator, count)
+        else:
+            [x], [table], _ = chains.tune(evaluator)
+        arrays, context = layout.split(x).items(), self._context.tobytes()
+        points = [{name: array[k, ...] for name, array in arrays} for k in range(count)]
+        # The chain keeps all its digits; PyMC hands back the rounded point.
+        seen = [
+            row.tobytes() + context for row in (map(layout.flatten, points) if self._single else x)
+        ]
+        return list(
+            zip(points, statistics.of_rows(table, self._settings.sphere), seen, strict=True)
+        )
 
     def _notice(self, stats: dict[str, Any], first: bool) -> Notice | None:
         """Check the chain after its `first` recorded draw, and whenever there is cause to."""
@@ -123,10 +179,8 @@ class Stepper:
 
     def _current_evaluator(self) -> Evaluator:
         """Return the evaluator, made anew if ``pm.set_data`` has replaced any data."""
-        data = self.density.data()
-        changed = any(now is not then for now, then in zip(data, self._data, strict=False))
-        if changed or self._evaluator is None:
+        if (changed := self._new_data()) or self._evaluator is None:
             reject_on = self._settings.reject_on
             self._evaluator = Evaluator(self.density, self._context, reject_on, self._executor)
-            self._data, self._seen = data, b"" if changed else self._seen
+            self._data, self._seen = self.density.data(), b"" if changed else self._seen
         return self._evaluator
