@@ -1,6 +1,7 @@
 """Finding the modes: from the chains' own starts, and from extra ones while new modes turn up."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -28,6 +29,8 @@ UNLIKELY, UNLIKELY_STEPS = 3, 12
 RANDOM_WAVE = 4
 #: Before any peak is known, its width is taken to be this share of the starts' spread.
 NARROWING = 0.01
+#: Where starts are prior draws, so many ascend side by side at first, which saves a wave's rounds.
+FIRST_ASCENTS = 4
 #: A start's peak is unknown: it has not been climbed from, or its lead is yet to be followed.
 _UNCLIMBED, _PENDING = -1, -2
 
@@ -67,6 +70,12 @@ class Lead:
 
     end: End
     starts: tuple[int, ...] = ()
+
+
+def _highest_first(leads: Iterable[Lead]) -> tuple[Lead, ...]:
+    """Return the leads that ended in no known peak."""
+    unknown = (lead for lead in leads if lead.end.home is None)
+    return tuple(sorted(unknown, key=lambda lead: -lead.end.lp))
 
 
 @dataclass
@@ -143,18 +152,26 @@ class Search:
     def _first_climb(self, objective: Objective) -> None:
         """Climb from the highest start, and see which others need no climb of their own."""
         first, spread = int(self.lps.argmax()), spread_of(self.starts)
-        origin = start = Peak(self.starts[first], float(self.lps[first]), self.guess)
+        start, leads = Peak(self.starts[first], float(self.lps[first]), self.guess), list[Lead]()
         if objective.prior_draws and spread.all() and not self.known.peaks:
-            # A prior draw is far out, where Newton's steps are no better and much dearer.
-            at = self.starts[[first]], self.lps[[first]]
-            [end] = ascend(objective, at, NARROWING * spread, spread)
-            objective.reached = start = Peak(end.x, end.lp, self.guess)
+            # Prior draws are far out, where Newton's steps are no better and much dearer.
+            rows = np.argsort(-self.lps, kind="stable")[:FIRST_ASCENTS].tolist()
+            ends = ascend(
+                objective, (self.starts[rows], self.lps[rows]), NARROWING * spread, spread
+            )
+            best, *leads = _highest_first(
+                Lead(end, (c,)) for end, c in zip(ends, rows, strict=True)
+            )
+            first, start = best.starts[0], Peak(best.end.x, best.end.lp, self.guess)
+            objective.reached = start
         before = objective.spent
         k = self.known.explore(objective, start)
         peak, self.cost = self.known.peaks[k], objective.spent - before
-        gaps = np.linalg.norm(peak.scale.solve(self.starts - origin.x), axis=1)
-        near = gaps <= max(1.0, NEAR_SHARE * peak.distance(origin.x))
+        gaps = np.linalg.norm(peak.scale.solve(self.starts - self.starts[first]), axis=1)
+        near = gaps <= max(1.0, NEAR_SHARE * peak.distance(self.starts[first]))
         self.ends, self.scattered = tuple(np.where(near, k, _UNCLIMBED).tolist()), not near.all()
+        self.leads = tuple(lead for lead in leads if not near[lead.starts])
+        self._settle(tuple(lead.starts[0] for lead in self.leads), _PENDING)
 
     def _own_starts(self, objective: Objective) -> None:
         twins: dict[bytes, tuple[int, ...]] = {}
@@ -167,7 +184,7 @@ class Search:
         ends = self._ascend(objective, (self.starts[rows], self.lps[rows]), spread, math.inf)
         for end, group in zip(ends, groups, strict=True):
             self._settle(group, _PENDING if end.home is None else self.known.places[end.home][0])
-        self._queue([Lead(*pair) for pair in zip(ends, groups, strict=True)])
+        self.leads = _highest_first(map(Lead, ends, groups))
 
     def _extra_starts(self, objective: Objective, count: int) -> None:
         origins = self.starts if self.scattered else self.starts[:1]
@@ -177,18 +194,13 @@ class Search:
         )
         high = sum(objective.random or self.known.promising(end.lp) for end in ends)
         low = [end for end in ends[high:] if end.level]
-        self._queue([Lead(end) for end in ends[:high] + low[:UNLIKELY]])
+        self.leads = _highest_first(map(Lead, ends[:high] + low[:UNLIKELY]))
 
     def _ascend(
         self, objective: Objective, starts: tuple[Array, Array], spread: Array, budget: float
     ) -> list[End]:
         places = [place for _, place in self.known.places]
         return ascend(objective, starts, self.known.best.widths, spread, places, budget=budget)
-
-    def _queue(self, leads: list[Lead]) -> None:
-        """Keep the leads that ended in no known peak, the highest first."""
-        unknown = (lead for lead in leads if lead.end.home is None)
-        self.leads = tuple(sorted(unknown, key=lambda lead: -lead.end.lp))
 
     def _settle(self, starts: tuple[int, ...], k: int) -> None:
         self.ends = tuple(k if c in starts else own for c, own in enumerate(self.ends))

@@ -353,8 +353,9 @@ class Fitted(Strategy):
         move, progress = moves.fitted_move(self.settings, tries, weight), self.progress
         if not self._leaps:
             return move
-        share = moves.leap_share(self.settings, progress.leap_acceptance, len(self.memory.modes))
-        return move._replace(leap_share=share)
+        return moves.with_leaps(
+            move, self.settings, progress.leap_acceptance, len(self.memory.modes)
+        )
 
     def thin(self, time: float) -> int:
         """Return the transitions in a recorded draw, given their autocorrelation `time`."""

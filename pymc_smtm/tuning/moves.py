@@ -10,16 +10,19 @@ from pymc_smtm.settings import Settings
 #: old point is all but forgotten, and a leap does as well for half the evaluations. The cap
 #: keeps a chain at d = 1 from turning through right angles for ever.
 LEAP_TANGENT, MAX_TANGENT = 3.0, 6.0
-#: Where the sphere is fitted, this share of steps is shortened. They free a chain from the narrow
-#: places and far tails that the sphere misses.
-SHORT_SHARE = 0.1
+#: Where the sphere is fitted, this share of transitions is shortened, and at most the second share
+#: of those that need not leap. They free a chain from narrow places and tails that it misses.
+SHORT_SHARE, MOST_SHORT = 0.1, 0.5
 #: The shortest is this many times sqrt(d) shorter: from the cap, an eighth of a random walk's.
 SHORTENING = 20.0
 #: Whatever the step size, the share of leaps is this many times their acceptance rate, and at least
 #: the second number, which gives the evidence. Between modes it is at least the third.
 LEAPS_AN_ACCEPTANCE, LEAST_LEAPS, LEAST_LEAPS_BETWEEN = 3.0, 0.05, 0.25
-#: It is at most this, which leaves enough steps to steer their size.
-MOST_LEAPS = 0.8
+#: The other transitions are at least this share of the leaps' rejection rate, and at least the
+#: second number. Each one makes a chain wait for its call, but they free it where leaps stick.
+STEPS_A_REJECTION, LEAST_STEPS = 1 / 3, 0.08
+#: Until it has been measured, leaps are taken to be accepted this often.
+FIRST_ACCEPTANCE = 0.4
 #: More tries free a chain from a sticky place less well than the scaling limit promises.
 GAIN_EXPONENT = 0.85
 #: In flat space only overflow limits a step.
@@ -95,9 +98,12 @@ def fitted_move(settings: Settings, tries: int, weight: int) -> Move:
     )
 
 
-def leap_share(settings: Settings, acceptance: float, modes: int) -> float:
-    """Return the share of transitions that must leap, if leaps have this `acceptance` rate."""
+def with_leaps(move: Move, settings: Settings, acceptance: float, modes: int) -> Move:
+    """Add the share of transitions that must leap, if leaps have this `acceptance` rate."""
     least = LEAST_LEAPS if modes == 1 else LEAST_LEAPS_BETWEEN
+    most = 1 - max(STEPS_A_REJECTION * (1 - acceptance), LEAST_STEPS)
     # Leaps cannot be steered to a rate that the user wants.
-    most = least if settings.target_accept else MOST_LEAPS
-    return min(max(LEAPS_AN_ACCEPTANCE * acceptance, least), most)
+    share = (
+        least if settings.target_accept else min(max(LEAPS_AN_ACCEPTANCE * acceptance, least), most)
+    )
+    return move._replace(leap_share=share, short_share=min(SHORT_SHARE, MOST_SHORT * (1 - share)))

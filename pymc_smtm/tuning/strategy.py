@@ -63,7 +63,7 @@ class Progress:
     direction: str = ""
     searched: int = 0
     #: The share of leaps that the last epoch accepted, and its guess at the log evidence.
-    leap_acceptance: float = 1.0
+    leap_acceptance: float = moves.FIRST_ACCEPTANCE
     log_level: float | None = None
     #: The density's noise, if it is random, and whether that is to be measured again.
     noise: Noise | None = None
@@ -72,7 +72,7 @@ class Progress:
     def start_over(self) -> None:
         """Forget the epochs so far, which are no guide to spheres that are new."""
         self.epochs, self.epoch, self.mixing = 0, Epoch(), Mixing()
-        self.leap_acceptance, self.log_level = 1.0, None
+        self.leap_acceptance, self.log_level = moves.FIRST_ACCEPTANCE, None
 
 
 class Strategy(ABC):
