@@ -14,6 +14,7 @@ from pymc_smtm.kernel.geometry import dot
 from pymc_smtm.kernel.jit import compiled
 from pymc_smtm.search.climb import Peak
 from pymc_smtm.search.objective import Exhausted, Objective, batches
+from pymc_smtm.search.site import Mask
 from pymc_smtm.settings import Array, Index
 
 #: Differences span this share of a standard deviation: enough to outweigh a solver's error.
@@ -28,12 +29,14 @@ FIRST_STRIDE, STRIDE_GROWTH = 0.25, 2.0
 #: A step that fails is shortened to the top of a parabola, within these factors. Where the density
 #: does not curve down, each step is the third number of times as long as the last.
 SHORTEST, LEAST_SHORTENING, LENGTHENING = 0.03, 0.5, 3.0
+#: A step over this many times as long as the last often fails, so its slopes wait for its value.
+BOLD = 2.0
 #: An ascent is level after this many steps in a row that gain less than the second number.
 PATIENCE, SMALL_GAIN = 2, 0.02
 #: It has met a wall or a kink after this many steps in a row that gain nothing.
 MAX_FAILURES = 5
-#: The most steps, and that many more for each value, up to the third number.
-STEPS, STEPS_A_VALUE, MAX_STEPS = 40, 5, 180
+#: The most batches, and that many more for each value, up to the third number.
+STEPS, STEPS_A_VALUE, MAX_STEPS = 50, 6, 220
 #: Once the budget is spent, this many of the highest go on, for this share of it more.
 FINALISTS, OVERTIME = 2, 0.25
 
@@ -73,7 +76,9 @@ def ascend(
     (count, dim), budget, overtime = x.shape, budget + objective.spent, OVERTIME * budget
     fates, memory = np.full(count, _MOVING), np.zeros((count, MEMORY, 2, dim))
     state = np.tile([FIRST_STRIDE, 1.0, 0.0, 1.0, 0.0, 0.0, 0.0], (count, 1))
-    slopes, steps, normal = np.zeros_like(x), np.zeros_like(x), np.zeros(dim)
+    slopes, steps, trials, normal = np.zeros_like(x), np.zeros_like(x), x.copy(), np.zeros(dim)
+    # Whether each one asks next for the value a step ahead, and for the slopes where it then is.
+    asks = np.tile([False, True], (count, 1))
     units = widths / spread / math.sqrt(dim)
     if across is not None:
         normal = across / widths / math.hypot(*across / widths)
@@ -86,28 +91,35 @@ def ascend(
             on = on[np.argsort(-lps[on])[:FINALISTS]]
         if not len(on) or objective.spent > budget + overtime:
             break
-        trials, nudges = x[on] + steps[on] * widths, NUDGE * state[on, _WIDTH]
+        stepping, sloping = on[asks[on, 0]], on[asks[on, 1]]
+        trials[stepping] = x[stepping] + steps[stepping] * widths
+        nudges = NUDGE * state[sloping, _WIDTH]
         try:
-            found = _around(objective, trials, widths, nudges)
+            values, nudged = _evaluate(objective, trials[stepping], trials[sloping], nudges, widths)
         except Exhausted:  # The caller keeps what has been gained, and its next call says the same.
             break
-        _judge(on, trials, found, nudges, normal, x, lps, slopes, steps, memory, state, fates)
-        _aim(on, units, slopes, steps, memory, state, np.empty(MEMORY))
+        _judge(stepping, trials, values, x, lps, slopes, steps, state, fates)
+        _learn(sloping, nudged, nudges, normal, lps, slopes, steps, memory, state, fates)
+        _aim(on, units, slopes, steps, memory, state, asks, np.empty(MEMORY))
     return [
         End(point, float(lp), int(fate) if fate >= 0 else None, bool(fate == _LEVEL))
         for point, lp, fate in zip(x, lps, fates, strict=True)
     ]
 
 
-def _around(objective: Objective, x: Array, widths: Array, nudges: Array) -> Array:
-    """Return the log density a nudge along each axis from each row, and last at the row itself."""
-    count, dim = x.shape
-    found = np.empty((count, dim + 1))
-    for batch in batches(dim + 1, x.size):
-        axes = np.eye(len(range(dim + 1)[batch]), dim, batch.start) * widths
-        points = x[:, None] + nudges[:, None, None] * axes
-        found[:, batch] = objective(points.reshape(-1, dim)).reshape(count, -1)
-    return found
+def _evaluate(
+    objective: Objective, plain: Array, centres: Array, nudges: Array, widths: Array
+) -> tuple[Array, Array]:
+    """Return the log density of the `plain` rows, and a nudge along each axis from `centres`."""
+    dim, found, values = len(widths), np.empty_like(centres), []
+    for batch in batches(dim, max(centres.size, 1)):
+        axes = np.eye(len(widths[batch]), dim, batch.start) * widths
+        points = centres[:, None] + nudges[:, None, None] * axes
+        answers = objective(np.concatenate([plain, points.reshape(-1, dim)]))
+        found[:, batch] = answers[len(plain) :].reshape(points.shape[:2])
+        values.append(answers[: len(plain)])
+        plain = plain[:0]
+    return values[0], found
 
 
 @compiled
@@ -117,28 +129,47 @@ def _rounded(rise: float) -> float:
 
 @compiled
 def _judge(
-    on: Index, trials: Array, found: Array, nudges: Array, normal: Array, x: Array, lps: Array,
-    slopes: Array, steps: Array, memory: Array, state: Array, fates: Index,
+    stepping: Index, trials: Array, values: Array, x: Array, lps: Array, slopes: Array,
+    steps: Array, state: Array, fates: Index,
 ) -> None:  # fmt: skip
-    """Move to the `trials` that gain, learn from their slopes, and end the ascents that stall."""
+    """Move to the `trials` that gain, shorten the others, and end the ascents that have stalled."""
     dim = x.shape[1]
-    for n, c in enumerate(on):
-        own, new, lp = state[c], found[n], found[n, dim]
-        gain, promised = _rounded(lp - lps[c]), dot(steps[c], slopes[c], dim)
-        if own[_SIZE] and not gain > 0:
+    for n, c in enumerate(stepping):
+        own, gain = state[c], _rounded(values[n] - lps[c])
+        if gain > 0:
+            for i in range(dim):
+                x[c, i] = trials[c, i]
+            own[_STRIDE] = max(own[_STRIDE] * (not own[_FAILURES]), STRIDE_GROWTH * own[_SIZE])
+            own[_STALE] = own[_STALE] + 1 if gain < SMALL_GAIN else 0
+            lps[c], own[_FAILURES] = values[n], 0
+        else:
+            promised = dot(steps[c], slopes[c], dim)
             top = promised / (2 * max(promised - gain, 1e-300))
             own[_MULTIPLE] *= min(max(top, SHORTEST), LEAST_SHORTENING)
             own[_FAILURES] += 1
-            fates[c] = _LEVEL if own[_FAILURES] >= MAX_FAILURES else _MOVING
+        if own[_STALE] >= PATIENCE or own[_FAILURES] >= MAX_FAILURES:
+            fates[c] = _LEVEL
+
+
+@compiled
+def _learn(
+    sloping: Index, nudged: Array, nudges: Array, normal: Array, lps: Array, slopes: Array,
+    steps: Array, memory: Array, state: Array, fates: Index,
+) -> None:  # fmt: skip
+    """Keep the slopes of those that moved, and each step along which the density curves down."""
+    dim = slopes.shape[1]
+    for n, c in enumerate(sloping):
+        own, new = state[c], nudged[n]
+        if own[_FAILURES]:
             continue
         for i in range(dim):
             # Near a peak of the given widths, the second term undoes a forward difference's bias.
-            slope = _rounded(new[i] - lp) / nudges[n] + nudges[n] / 2
+            slope = _rounded(new[i] - lps[c]) / nudges[n] + nudges[n] / 2
             new[i] = slope if math.isfinite(slope) else 0.0
         along = dot(new, normal, dim)
         for i in range(dim):
             new[i] -= along * normal[i]
-        if 0 < promised - dot(steps[c], new, dim) < math.inf:
+        if 0 < dot(steps[c], slopes[c], dim) - dot(steps[c], new, dim) < math.inf:
             pair = memory[c, int(own[_PAIRS]) % MEMORY]
             for i in range(dim):
                 pair[0, i], pair[1, i] = steps[c, i], slopes[c, i] - new[i]
@@ -146,22 +177,23 @@ def _judge(
         elif own[_SIZE]:
             own[_MULTIPLE] *= LENGTHENING
         for i in range(dim):
-            x[c, i], slopes[c, i] = trials[n, i], new[i]
-        if own[_SIZE]:
-            own[_STRIDE] = max(own[_STRIDE] * (not own[_FAILURES]), STRIDE_GROWTH * own[_SIZE])
-            own[_STALE] = own[_STALE] + 1 if gain < SMALL_GAIN else 0
-        lps[c], own[_FAILURES] = lp, 0
-        fates[c] = _LEVEL if own[_STALE] >= PATIENCE or not dot(new, new, dim) else _MOVING
+            slopes[c, i] = new[i]
+        if not dot(new, new, dim):
+            fates[c] = _LEVEL
 
 
 @compiled
 def _aim(
-    on: Index, units: Array, slopes: Array, steps: Array, memory: Array, state: Array, shares: Array
-) -> None:
-    """Choose each one's next step. Its size is its length in `units`."""
+    on: Index, units: Array, slopes: Array, steps: Array, memory: Array, state: Array, asks: Mask,
+    shares: Array,
+) -> None:  # fmt: skip
+    """Choose what each one asks for next, and any step. A step's size is its length in `units`."""
     dim = steps.shape[1]
     for c in on:
         own, way, size = state[c], steps[c], 0.0
+        if not (asks[c, 1] or own[_FAILURES]):
+            asks[c, 0], asks[c, 1] = False, True
+            continue
         for i in range(dim):
             way[i] = slopes[c, i]
         variance = _two_loops(way, memory[c], int(own[_PAIRS]), shares)
@@ -171,9 +203,10 @@ def _aim(
             size += (way[i] * units[i]) ** 2
         size = math.sqrt(size) + 1e-300
         own[_MULTIPLE] = min(own[_MULTIPLE], own[_STRIDE] / size)
-        own[_SIZE] = max(own[_MULTIPLE] * size, 1e-300)
         for i in range(dim):
             way[i] *= own[_MULTIPLE]
+        size *= own[_MULTIPLE]
+        asks[c, 0], asks[c, 1], own[_SIZE] = True, size < BOLD * own[_SIZE], size
 
 
 @compiled

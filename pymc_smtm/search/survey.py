@@ -29,8 +29,9 @@ UNLIKELY, UNLIKELY_STEPS = 3, 12
 RANDOM_WAVE = 4
 #: Before any peak is known, its width is taken to be this share of the starts' spread.
 NARROWING = 0.01
-#: Where starts are prior draws, so many ascend side by side at first, which saves a wave's rounds.
-FIRST_ASCENTS = 4
+#: Starts that are prior draws all ascend at once, which saves batches, if a step of theirs takes at
+#: most so many evaluations. Else the others wait for the first one's peak, and stop sooner.
+SIDE_BY_SIDE = 44
 #: A start's peak is unknown: it has not been climbed from, or its lead is yet to be followed.
 _UNCLIMBED, _PENDING = -1, -2
 
@@ -155,7 +156,11 @@ class Search:
         start, leads = Peak(self.starts[first], float(self.lps[first]), self.guess), list[Lead]()
         if objective.prior_draws and spread.all() and not self.known.peaks:
             # Prior draws are far out, where Newton's steps are no better and much dearer.
-            rows = np.argsort(-self.lps, kind="stable")[:FIRST_ASCENTS].tolist()
+            rows = (
+                [*range(len(self.lps))]
+                if self.starts.size + len(self.lps) <= SIDE_BY_SIDE
+                else [first]
+            )
             ends = ascend(
                 objective, (self.starts[rows], self.lps[rows]), NARROWING * spread, spread
             )
