@@ -145,7 +145,7 @@ class _Step(ArrayStepShared):
     def sampling_state(self, state: Any) -> None:
         # pm.sample gives each chain of a run the same object, so a run warns once.
         self._in_run, self._restored = state is self._restored, state
-        self._stepper.rewind()
+        self._stepper.forget()
         ArrayStepShared.sampling_state.fset(self, state)
 
     def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], _Stats]:

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_smtm.chains.chain import Chain
 from pymc_smtm.chains.walks import walk
 from pymc_smtm.checkpoint.state import State
-from pymc_smtm.evaluation.blas import Blas
+from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.transition import (
@@ -68,7 +68,7 @@ class Chains:
         self._settings, self._weigher, self._reach = settings, weigher, reach
         tries = max(settings.tries, settings.tune_tries)
         self.members = [Chain(settings.dim, settings.sphere, tries, rng) for rng in rngs]
-        self.started, self.blas = False, Blas()
+        self.started = False
         self.allowance, self.counting = math.inf, False
         #: The table that the compiled loop is filling.
         self._filling: Array | None = None
@@ -162,7 +162,7 @@ class Chains:
         if not self._tuner.search_due:
             return False
         before, rng = (evaluator.count, evaluator.nonfinite), self.members[0].rng
-        with self.blas.quietly() as outside:
+        with blas.quietly() as outside:
             evaluate = evaluator if evaluator.native else outside(evaluator)
             # Each chain may need one more evaluation, where it lands.
             limit = before[0] + self.allowance - self.spent(evaluator) - len(self.members)
@@ -215,7 +215,7 @@ class Chains:
             totals[:, ROW_ACCEPTED:] += table[..., ROW_ACCEPTED:].sum(axis=1)
             left -= rows
             log_step = sum(float(chain.registers["log_step_mean"]) for chain in self.members)
-            with self.blas.quietly():
+            with blas.quietly():
                 ended = tuner.observe(x, table, log_step / count, evaluator.prior)
             if ended:
                 self._share_step()
@@ -231,7 +231,7 @@ class Chains:
     def freeze(self, evaluator: Evaluator, most_thin: int = MAX_THIN) -> None:
         """End tuning. From here on the transition is fixed."""
         if not self.frozen:
-            with self.blas.quietly():
+            with blas.quietly():
                 kernel, findings = self._tuner.finish(self._positions(), most_thin)
             if flat := ", ".join(evaluator.density.improper_priors):
                 found = int(findings.found | Found.IMPROPER_PRIOR)
@@ -280,7 +280,7 @@ class Chains:
         table[:] = template
         for chain, ground in zip(self.members, kernel.grounds, strict=True):
             if chain.lifted_on is not ground:
-                with self.blas.quietly():
+                with blas.quietly():
                     chain.lift(ground)
         # The compiled loop cannot stop for the budget, so it must be able to afford the worst.
         if planned := evaluator.native and self.counting:

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from pymc_smtm.evaluation.blas import Blas
+from pymc_smtm.evaluation import blas
 from pymc_smtm.kernel import transition
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.mixture import Mixture
@@ -29,7 +29,7 @@ def load_kernel() -> None:
     transition.advance(*arguments, False)
     transition.advance_natively(*arguments, 0, table)
     transition.evaluate_rows(0, table, rows, rows, 0)
-    with Blas().quietly():
+    with blas.quietly():
         geometry.lift(2 * ones)
         mixture.locate(ones[None])
         probe(

@@ -18,6 +18,7 @@ from pymc_smtm.chains.record import Record
 from pymc_smtm.chains.starts import start
 from pymc_smtm.chains.stopping import Stopping
 from pymc_smtm.checkpoint.writer import Checkpoint
+from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import Evaluator, OutOfBudget
 from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_CROSSINGS, ROW_EVALS
 from pymc_smtm.kernel.weights import Weigher
@@ -133,7 +134,7 @@ class Run:
         for _ in batches:
             pass
         if (native := evaluator.native) and plan.chains > 1:
-            stack.enter_context(chains.blas.quietly())  # The chains use the cores.
+            stack.enter_context(blas.quietly())  # The chains use the cores.
             cores = min(plan.cores or os.cpu_count() or 1, plan.chains)
             if cores > 1 and native.thread_safe:
                 chains.threads = stack.enter_context(ThreadPoolExecutor(cores))

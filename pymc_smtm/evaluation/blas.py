@@ -2,42 +2,42 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy.linalg  # noqa: F401  Its BLAS must be loaded before we look.
 from threadpoolctl import ThreadpoolController
 
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.protocol import LogDensity
 
 
-class Blas:
-    """The BLAS libraries of one run. Looking for them takes milliseconds, so a run does it once."""
+@cache
+def _libraries() -> ThreadpoolController:
+    """Return NumPy's and SciPy's BLAS. Looking for them takes milliseconds."""
+    return ThreadpoolController().select(user_api="blas")
 
-    @cached_property
-    def _libraries(self) -> ThreadpoolController:
-        return ThreadpoolController().select(user_api="blas")
 
-    @contextlib.contextmanager
-    def quietly(self) -> Iterator[Callable[[LogDensity], LogDensity]]:
-        """Run them on one thread, so that draws do not depend on the cores, and let overflow pass.
+@contextlib.contextmanager
+def quietly() -> Iterator[Callable[[LogDensity], LogDensity]]:
+    """Run BLAS on one thread, so that draws do not depend on the cores, and let overflow pass.
 
-        Yields a decorator that gives a user's function the outer conditions back.
-        """
-        errors, libraries = np.geterr(), self._libraries
-        outer = {library.prefix: library.num_threads for library in libraries.lib_controllers}
+    Yields a decorator that gives a user's function the outer conditions back.
+    """
+    errors, libraries = np.geterr(), _libraries()
+    outer = {library.prefix: library.num_threads for library in libraries.lib_controllers}
 
-        def limit(limits: Any) -> contextlib.AbstractContextManager[Any]:
-            idle = all(count == 1 for count in outer.values())
-            return contextlib.nullcontext() if idle else libraries.limit(limits=limits)
+    def limit(limits: Any) -> contextlib.AbstractContextManager[Any]:
+        idle = all(count == 1 for count in outer.values())
+        return contextlib.nullcontext() if idle else libraries.limit(limits=limits)
 
-        def outside(function: LogDensity) -> LogDensity:
-            def call(x: Array) -> Array:
-                with limit(outer), np.errstate(**errors):
-                    return function(x)
+    def outside(function: LogDensity) -> LogDensity:
+        def call(x: Array) -> Array:
+            with limit(outer), np.errstate(**errors):
+                return function(x)
 
-            return call
+        return call
 
-        with limit(1), np.errstate(all="ignore"):
-            yield outside
+    with limit(1), np.errstate(all="ignore"):
+        yield outside

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 
-from pymc_smtm.evaluation.blas import Blas
+from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.model.compiled import ANY_MODEL, CompiledModel
 from pymc_smtm.model.density import ModelDensity, choose_variables
@@ -55,7 +55,7 @@ def from_draws(
     density.reseed(rng)
     draws = _with_densities(_unconstrained(model, density.layout, free), evaluator)
     first, second = np.array_split(draws, 2, axis=1)
-    with Blas().quietly() as outside:
+    with blas.quietly() as outside:
         logp = evaluator if evaluator.native else outside(evaluator)
         random = bool(measure_noise(logp, draws[:, 0, :-1], draws[:, 0, -1]))
         objective = Objective(

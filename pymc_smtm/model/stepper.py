@@ -78,6 +78,11 @@ class Stepper:
         """Take back any draws that were made ahead, and the random numbers that they used."""
         self._ahead.rewind()
 
+    def forget(self) -> None:
+        """Drop any draws that were made ahead, where `rewind` would be wasted."""
+        if self._ahead.draws:
+            self._ahead.draws, self._seen = [], b""
+
     def state(self) -> dict[str, Any]:
         """Return a snapshot for `restore`. The step keeps the random generator's."""
         self.rewind()

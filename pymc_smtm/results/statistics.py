@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Iterable
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from pymc_smtm.kernel.kernel import Kernel
-from pymc_smtm.kernel.transition import ROW_ACCEPTED
-from pymc_smtm.settings import Array, Index
+from pymc_smtm.settings import Array
 from pymc_smtm.tuning.findings import Findings
 
 #: The kernel fills the first columns, in the order of ``transition.ROW_LP`` and its fellows.
@@ -55,18 +53,12 @@ def add_inputs(table: Array, x: Array, kernel: Kernel, findings: Findings) -> No
         table[..., INPUTS:NECK] = inputs[..., [strongest.driver, strongest.follower]]
 
 
-def _with_rates(table: Array) -> Array:
-    """Return a copy that has acceptance rates in place of counts."""
-    table = table.copy()
-    table[..., ROW_ACCEPTED] /= table[..., TRANSITIONS]
-    return table
-
-
 def _named(columns: Iterable[Any], sphere: bool) -> dict[str, Any]:
-    """Name the columns of `_with_rates`."""
+    """Name the columns of a row, or of many rows."""
     stats = dict(zip(COLUMNS, columns, strict=True))
+    rate = stats.pop("n_accepted") / stats["n_transitions"]
     # Beside NUTS, PyMC overwrites the one plain name and stacks the other.
-    stats["acceptance_rate"] = stats["smtm_acceptance_rate"] = stats.pop("n_accepted")
+    stats["acceptance_rate"] = stats["smtm_acceptance_rate"] = rate
     stats["smtm_step_size"] = stats["step_size"]
     if not sphere:
         for name in _ON_A_SPHERE:
@@ -82,23 +74,22 @@ def dtypes(sphere: bool) -> dict[str, Any]:
     }
 
 
-@cache
-def _record(sphere: bool) -> tuple[Index, np.dtype[Any], np.dtype[Any]]:
-    """Return the column of each statistic, a record of them as doubles, and one of their types."""
-    columns = _named(range(len(COLUMNS)), sphere)
-    doubles = np.dtype([(name, float) for name in columns])
-    return np.array([*columns.values()]), doubles, np.dtype([*dtypes(sphere).items()])
-
-
 def of_rows(rows: Array, sphere: bool) -> list[dict[str, Any]]:
     """Return the statistics of each of some draws, as Python's own numbers."""
-    columns, doubles, typed = _record(sphere)
-    records = _with_rates(rows).take(columns, axis=1).view(doubles).astype(typed)
-    names = typed.names or ()
-    return [dict(zip(names, record, strict=False)) for record in records.ravel().tolist()]
+    first = _named(rows[0].tolist(), sphere)
+    for name, kind in _NOT_REAL.items():
+        first[name] = kind(first[name])
+    draws = [first.copy() for _ in range(len(rows))]
+    # Most statistics stay the same, and copying those takes a fraction of the time.
+    for name, column in _named(rows.T, sphere).items() if len(rows) > 1 else ():
+        if np.count_nonzero(column != first[name]):
+            values = column.astype(_NOT_REAL.get(name, float)).tolist()
+            for stats, value in zip(draws, values, strict=True):
+                stats[name] = value
+    return draws
 
 
 def of_table(table: Array, sphere: bool) -> dict[str, Any]:
     """Return the statistics of many draws, whose columns are the last axis."""
-    stats = _named(np.moveaxis(_with_rates(table), -1, 0), sphere)
+    stats = _named(np.moveaxis(table, -1, 0), sphere)
     return {name: values.astype(_NOT_REAL.get(name, float)) for name, values in stats.items()}
