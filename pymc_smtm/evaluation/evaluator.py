@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pymc_smtm.errors import ResultError
+from pymc_smtm.evaluation.tasks import attempt
 from pymc_smtm.evaluation.workers import Call, Workers
 from pymc_smtm.kernel.transition import evaluate_rows
 from pymc_smtm.settings import Array
@@ -70,7 +71,7 @@ class Evaluator:
         space: Space | None = None,
     ) -> None:
         self.density, self.context, self._reject_on = density, context, reject_on
-        self._at, self._space = partial(_attempt, density, reject_on), space
+        self._at, self._space = partial(attempt, density, reject_on), space
         self._workers = None if executor is None else Workers(executor, self._at, batch_size)
         self.native = None if self._workers else density.native(context)
         self.prior: LogDensity | None = space.log_prior if space and space.has_prior else None
@@ -232,15 +233,3 @@ class Evaluator:
                 "its points alone. With vectorized=True it must take any number of rows."
             )
             raise
-
-
-def _attempt(density: Density, reject_on: Any, x: Array, context: Array) -> Any:
-    """Return the log density at one point, or the exception that it raised."""
-    try:
-        # A copy, because the user's code may write to its argument or keep it.
-        if density.vectorized:
-            return density(x[None].copy(), context)[0]
-        return density(x.copy(), context)
-    except Exception as error:
-        rejected = isinstance(error, reject_on) and not isinstance(error, ResultError)
-        return -math.inf if rejected else error

@@ -1,6 +1,10 @@
-"""What a worker is sent for a call, and what it sends back."""
+"""What a worker is sent for a call, and what it sends back.
+
+A worker imports this module, so it imports nothing that takes longer than NumPy.
+"""
 
 import contextlib
+import math
 import pickle
 import threading
 import traceback
@@ -10,6 +14,7 @@ from typing import Any
 
 import cloudpickle
 
+from pymc_smtm.errors import ResultError
 from pymc_smtm.evaluation.parcel import Function, Parcel, unpack
 from pymc_smtm.settings import Array
 
@@ -19,6 +24,18 @@ KEPT_FUNCTIONS = 8
 #: The functions that this process holds as a worker.
 _held: OrderedDict[str, Function] = OrderedDict()
 _loading = threading.Lock()
+
+
+def attempt(density: Any, reject_on: Any, x: Array, context: Array) -> Any:
+    """Return the log density at one point, or the exception that it raised."""
+    try:
+        # A copy, because the user's code may write to its argument or keep it.
+        if density.vectorized:
+            return density(x[None].copy(), context)[0]
+        return density(x.copy(), context)
+    except Exception as error:
+        rejected = isinstance(error, reject_on) and not isinstance(error, ResultError)
+        return -math.inf if rejected else error
 
 
 class Task:

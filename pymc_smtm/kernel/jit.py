@@ -21,7 +21,12 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     # Numba's cache watches only a function's own file, yet holds the code of its callees too.
     # It is found by this name, so an edit to any file with such callees leaves it behind.
     function.__qualname__ += f"_{_SOURCES}"
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False} | options
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "_nrt": False,
+        "no_cfunc_wrapper": True,
+    } | options
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # Nowhere to write the cache.

@@ -290,7 +290,8 @@ def advance(atlas: Atlas, move: Move, work: Work, tape: Tape, eager: bool) -> in
             if k < tries:
                 state.slot += 1
             elif state.total == -math.inf:
-                _finish(atlas, move, work, tape, False)
+                # Numba would compile the function once more for a literal.
+                _finish(atlas, move, work, tape, bool(0))
             else:
                 # The slot stays at N, which now stands for the way back to the current point.
                 j = _select(slots, tries, state.total, _uniform(noise[SELECT])) if tries > 1 else 1
@@ -300,12 +301,11 @@ def advance(atlas: Atlas, move: Move, work: Work, tape: Tape, eager: bool) -> in
         if k == 0:
             state.limit += _ratio(slots, state.chosen, 0) + weight
         state.slot += 1
-        if not state.total < state.limit:
+        accepted = state.total < state.limit
+        if not accepted or state.slot == 2 * tries:
             for unneeded in range(state.slot, state.placed):
                 state.spare += slots[unneeded, JACOBIAN] > -math.inf
-            _finish(atlas, move, work, tape, False)
-        elif state.slot == 2 * tries:
-            _finish(atlas, move, work, tape, True)
+            _finish(atlas, move, work, tape, accepted)
     return DONE
 
 
@@ -331,7 +331,7 @@ def advance_natively(
     """Like `advance`, but answer its requests from a compiled density, unless that raises."""
     state = work.registers[0]
     while True:
-        status = advance(atlas, move, work, tape, False)
+        status = advance(atlas, move, work, tape, bool(0))
         if status != EVALUATE:
             return status
         for k in range(state.slot, state.placed):

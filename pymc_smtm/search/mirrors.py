@@ -7,7 +7,7 @@ to be a peak too. Random starts would take many tries to meet the last few of th
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from pymc_smtm.search.climb import Peak
 from pymc_smtm.settings import Array
@@ -32,7 +32,7 @@ def mirror_images(peaks: Sequence[Peak], count: int, rng: np.random.Generator) -
     spreads = [peak.scale.marginal() for peak in twins]
     for a, b, c in rng.integers(known, size=(TRIES * count, 3)):
         gaps = np.abs(places[b][:, None] - places[a]) / spreads[b][:, None]
-        order = linear_sum_assignment(np.minimum(gaps, NEW_PLACE))[1]
+        order = scipy.optimize.linear_sum_assignment(np.minimum(gaps, NEW_PLACE))[1]
         # Values that are no reordering, such as those of a simplex, are left to the ascent.
         matched = gaps[np.arange(len(order)), order] < SAME_VALUE
         image = np.where(matched, places[c][order], places[c])

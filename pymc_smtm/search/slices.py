@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+import scipy
 
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.climb import Peak, climb
@@ -225,7 +225,9 @@ def profile(
 
 
 def _smoothly(at: Array, values: Array, heights: list[float]) -> Array:
-    return PchipInterpolator(values, heights)(at) if len(values) > 1 else np.array(heights)
+    if len(values) == 1:
+        return np.array(heights)
+    return np.asarray(scipy.interpolate.PchipInterpolator(values, heights)(at))
 
 
 def _next(

@@ -1,12 +1,14 @@
 """A plain Python function as a density."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.answers import read_many, read_one
 from pymc_smtm.targets.layout import Layout
-from pymc_smtm.targets.protocol import PriorDraws
+
+if TYPE_CHECKING:  # Workers load this module, and need no Numba or xarray.
+    from pymc_smtm.targets.protocol import PriorDraws
 
 
 class PlainDensity:
@@ -16,7 +18,7 @@ class PlainDensity:
     """
 
     prior: Callable[[Array, Array], Array] | None = None
-    prior_draws: PriorDraws | None = None
+    prior_draws: "PriorDraws | None" = None
     improper_priors: tuple[str, ...] = ()
 
     def __init__(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy  # It loads scipy.stats, which takes long, only for those who use it.
 
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.support import Support, check_interval, is_number
@@ -27,7 +27,8 @@ class Prior:
     def standard(self) -> bool:
         """Whether it is one of SciPy's named families, which have no hidden spikes or gaps."""
         family = getattr(self.distribution, "dist", None)
-        return type(family) is type(getattr(stats, getattr(family, "name", ""), self))
+        name = getattr(family, "name", None)
+        return bool(name and type(family) is type(getattr(scipy.stats, name, None)))
 
     def log_density(self, x: Array) -> Array:
         """Return the normalised log density, and -inf where SciPy gives nothing finite."""
@@ -82,25 +83,28 @@ def check_prior(name: str, entry: Any) -> Prior:
 
 
 def _check_distribution(name: str, entry: Any) -> Any:
-    if isinstance(entry, stats.rv_histogram):  # It has no parameters to freeze.
+    if isinstance(entry, scipy.stats.rv_histogram):  # It has no parameters to freeze.
         return entry()
     family = getattr(entry, "dist", entry)
     # SciPy exports no base class of its newer distributions, such as Normal.
     kinds = {kind.__name__ for kind in type(entry).__mro__}
-    if isinstance(family, stats.rv_discrete) or "DiscreteDistribution" in kinds:
+    if isinstance(family, scipy.stats.rv_discrete) or "DiscreteDistribution" in kinds:
         raise TypeError(
             f"{name} is a discrete distribution, and this sampler moves continuous values only. "
             "Sum the likelihood over its values, fix it to a number, or use a PyMC model."
         )
-    if isinstance(entry, stats.rv_continuous):
+    if isinstance(entry, scipy.stats.rv_continuous):
         raise TypeError(
             f"{name} is the family {entry.name}, which is not frozen. Call it with its "
             "parameters, as in scipy.stats.norm(0, 1)."
         )
-    if isinstance(family, type(stats.vonmises)):  # SciPy repeats its density over the whole line.
-        return stats.vonmises_line(*entry.args, **entry.kwds)
+    if isinstance(
+        family, type(scipy.stats.vonmises)
+    ):  # SciPy repeats its density over the whole line.
+        return scipy.stats.vonmises_line(*entry.args, **entry.kwds)
     if not (
-        isinstance(family, stats.rv_continuous) or kinds & {"ContinuousDistribution", "Mixture"}
+        isinstance(family, scipy.stats.rv_continuous)
+        or kinds & {"ContinuousDistribution", "Mixture"}
     ):
         raise TypeError(f"{name} is {entry!r}, which is not the prior of one value. {_FORMS}")
     return entry
