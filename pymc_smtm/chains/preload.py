@@ -10,7 +10,9 @@ from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.weights import GLOBAL
+from pymc_smtm.search.ascent import ascend
 from pymc_smtm.search.climb import Peak
+from pymc_smtm.search.objective import Objective
 from pymc_smtm.search.site import Site, probe
 from pymc_smtm.tuning.mixing import autocorrelation_times
 from pymc_smtm.tuning.warp.guess import gaussian
@@ -32,9 +34,11 @@ def load_kernel() -> None:
     with blas.quietly():
         geometry.lift(2 * ones)
         mixture.locate(ones[None])
-        probe(
-            Site(lambda x: -0.5 * x[:, 0] ** 2, 0 * ones, 0.0, 1.0, geometry.reach), geometry.scale
+        normal = Objective(
+            lambda x: -0.5 * x[:, 0] ** 2, geometry.reach, np.random.default_rng(0), True
         )
+        probe(Site(normal, 0 * ones, 0.0, 1.0, geometry.reach), geometry.scale)
+        ascend(normal, (ones[None], -ones / 2), ones, ones)
         autocorrelation_times(np.arange(4.0).reshape(1, 4, 1))
         sketch = gaussian(Peak(ones, 0.0, geometry.scale), first, (first[:0],))
         x = sketch.warp.apply(ones[None])[0]

@@ -17,7 +17,7 @@ from pymc_smtm.tuning.strategy import Positions, Progress
 from pymc_smtm.tuning.warp.guess import gaussian
 from pymc_smtm.tuning.warp.likelihood import fit_draws
 from pymc_smtm.tuning.warp.sketch import Sketch
-from pymc_smtm.tuning.warp.training import DRAWS, USABLE, Training
+from pymc_smtm.tuning.warp.training import DRAWS, LOOSE, USABLE, Training
 
 #: A sphere that fits has an autocorrelation time of up to this, in a short epoch's estimate.
 FITTING_TIME = 5.0
@@ -37,8 +37,6 @@ LANDING = 32
 #: A warp is trained again, with the draws, while chains are this many times slower than on a
 #: sphere that fits, and once the typical value has the second number of effective draws.
 SLOW, ENOUGH_ESS = 2.0, 10.0
-#: Above this misfit, a short epoch understated the autocorrelation time up to tenfold.
-LOOSE = 0.6
 #: A value's law given the earlier ones is learned from about this many times its effective draws,
 #: since it mixes faster than they do.
 CONDITIONAL_GAIN = 5.0

@@ -29,14 +29,16 @@ FARTHEST = 4.5
 #: In the misfit no error counts for more than this many medians, or its square if it is one that
 #: makes chains stick.
 MAX_ERROR = 5.0
-#: Below this misfit, the sphere loses more leaps than the warp does.
-GOOD_FIT = 0.15
-#: Above this misfit the slices have misled the fit. It gets twice the patience, and then no use.
-USABLE = 3.0
+#: Below this misfit, the sphere loses more leaps than the warp does: its own is about 0.5.
+GOOD_FIT = 0.35
+#: Above this misfit, chains stick in places, and a short epoch understated their autocorrelation
+#: time up to tenfold. Above the second, the slices have misled the fit, and it is of no use.
+LOOSE, USABLE = 0.6, 3.0
 #: A fit that is this many times worse than the best is no place to go on from.
 SETBACK = 2.0
-#: Training ends when this many rounds have not saved their cost in a run of this many draws.
-PATIENCE, DRAWS = 4, 4000
+#: Training ends when so many rounds have not saved their cost in a run of so many draws. The rounds
+#: are for a fit that is close, loose, or of no use yet.
+PATIENCE, DRAWS = (2, 4, 8), 4000
 #: Bounds the work where the misfit is vast and falls slowly.
 MAX_ROUNDS = 40
 
@@ -117,7 +119,7 @@ class Training:
         self.misfits += (min(misfit, least),)
         if misfit < GOOD_FIT or len(self.misfits) == MAX_ROUNDS:
             return False
-        patience = PATIENCE * (1 if self.misfit < USABLE else 2)
+        patience = PATIENCE[(self.misfit > LOOSE) + (self.misfit >= USABLE)]
         if len(self.misfits) > patience:
             saving = _time(self.misfits[-1 - patience]) - _time(self.misfit)
             if not saving * DRAWS > patience * count:
