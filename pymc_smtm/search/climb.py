@@ -67,10 +67,8 @@ class Peak:
     def squares(self, x: Array, reach: Array) -> Array:
         """Return the squared distance of each row, with angles the shorter way round."""
         gaps = x - self.x
-        if (angles := reach < math.inf).any():
-            gaps[:, angles] = (gaps[:, angles] + reach[angles]) % (2 * reach[angles]) - reach[
-                angles
-            ]
+        if len(half := reach[angles := reach < math.inf]):
+            gaps[:, angles] = (gaps[:, angles] + half) % (2 * half) - half
         w = self.scale.solve(gaps)
         return np.asarray(np.einsum("ij,ij->i", w, w))
 

@@ -79,9 +79,12 @@ def log_step_after_tuning(settings: Settings, log_step: float) -> float:
     return log_step + math.log(_gain_over_tuning(settings)[0])
 
 
-def time_after_tuning(settings: Settings, time: float) -> float:
+def time_after_tuning(settings: Settings, time: float, leap_share: float) -> float:
     """Convert an autocorrelation time that was measured with N_tune tries to one for N."""
-    gain = _gain_over_tuning(settings)[1]
+    # Each try of a leap is a fresh chance to get away.
+    gain = (
+        settings.tries / settings.tune_tries if leap_share > 0.5 else _gain_over_tuning(settings)[1]
+    )
     # No number of tries takes the time below 1, that of independent draws.
     return 1 + (time - 1) / min(gain, gain**GAIN_EXPONENT)
 

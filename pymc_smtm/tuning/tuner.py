@@ -197,7 +197,7 @@ class Tuner:
         if progress.epoch.made > (strategy.epoch_length / 3 if progress.epochs else 0):
             self._measure()
         kernel, findings = self.so_far(settings.tries)
-        time = moves.time_after_tuning(settings, progress.mixing.time)
+        time = moves.time_after_tuning(settings, progress.mixing.time, kernel.move.leap_share)
         kernel = replace(kernel, thin=settings.thin or min(strategy.thin(time), most_thin))
         if settings.adapt != "none" and (progress.elapsed or not settings.step_size):
             log_step = moves.log_step_after_tuning(settings, kernel.log_step)
