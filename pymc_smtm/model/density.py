@@ -112,6 +112,7 @@ class ModelDensity:
         if not self.others.size:  # Beside other steps there is no search.
             self.prior_draws = priors.PriorDraws(model, self.layout)
         load_kernel()
+        self._logp.warm_up(self.layout.flatten(point), self.others.flatten(point))
 
     def _log_priors(self, x: Array, context: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -104,6 +104,11 @@ class FlatFunction:
         table = np.array([n for a in arrays for n in (a.ctypes.data, *a.shape)], dtype=np.int64)
         return Native(self._entry.address, table, (self._entry, arrays), self._foreign)
 
+    def warm_up(self, x: Array, context: Array) -> None:
+        """Compile what PyTensor leaves to the first call, unless that would run a user's code."""
+        if not self._foreign and (native := self.native(context)):
+            evaluate_rows(native.address, native.table, x[None], np.empty((1, self._size)), 0)
+
     def __call__(self, x: Array, context: Array) -> Any:
         """Return the values at one point."""
         if native := self.native(context):
