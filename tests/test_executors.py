@@ -362,3 +362,20 @@ def test_dask_workers_on_other_machines_are_sent_the_model_once(running, tmp_pat
     assert sorted(sent) == sorted(client.nthreads())
     loads = tallied(tmp_path / "loads")
     assert 1 <= len(loads) == len(set(loads))
+
+
+def test_quick_calls_on_dask_pass_the_scheduler_by_and_can_find_their_worker(running):
+    def logp(x):
+        from distributed import get_worker
+
+        assert get_worker().address
+        return normal(x)
+
+    def tasks():
+        return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+    client, options = running("dask"), SHORT | {"draws": 150}
+    before = tasks()
+    found = sample_logp(logp, START, executor=client, **options)
+    assert_same_run(found, sample_logp(normal, START, **options))
+    assert tasks() - before < evals(found) / 2

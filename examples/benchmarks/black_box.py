@@ -12,13 +12,15 @@ Starting the workers is timed for neither sampler.
 """
 
 import argparse
+import random
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from scipy import special
 
-WORKERS, DRAWS = 16, 150
+WORKERS, ESS, BATCH_SIZE = 16, 2000, 64
 WALKERS, BALLS, MAX_STEPS = 2 * WORKERS, (1e-4, 1e-2, 1.0), 20_000
 #: A right answer has every mean and standard deviation within this many posterior standard
 #: deviations of the truth. At an ESS of 1,000 that is nearly five standard errors of a mean.
@@ -66,6 +68,23 @@ class Regression:
         return max(np.abs(z.mean(axis=0)).max(), np.abs(z.std(axis=0) - 1).max())
 
 
+class Uneven(Regression):
+    """Its calls vary tenfold in length, and write down when they ran."""
+
+    def __init__(self, size, mean_sleep, log):
+        super().__init__(size)
+        self.quickest, self.log = mean_sleep / 5.5, log
+
+    def __call__(self, theta):
+        """Return the log density of a point."""
+        began = time.time()
+        time.sleep(self.quickest * random.uniform(1, 10))
+        value = super().__call__(theta)
+        with open(self.log, "a") as log:
+            print(began, time.time(), file=log)
+        return value
+
+
 def smallest_ess(draws):
     import arviz as az  # Imports are local, so that workers start quickly.
 
@@ -73,13 +92,21 @@ def smallest_ess(draws):
 
 
 def run_smtm(logp, size, seed, **options):
+    """Return the draws of four chains, and the evaluations after tuning."""
     import pymc_smtm
 
     result = pymc_smtm.sample_logp(
-        logp, np.zeros(size), chains=WORKERS, draws=DRAWS, random_seed=seed, progressbar=False,
-        compute_convergence_checks=False, **options,
-    )  # fmt: skip
-    return result.posterior["x"].values
+        logp, np.zeros(size), ess=ESS, random_seed=seed, progressbar=False, **options
+    )
+    return result.posterior["x"].values, int(result.sample_stats["n_evals"].sum())
+
+
+def busy_share(size, seed, sleep, executor):
+    """Return the share of the sampling phase that the workers spend in uneven calls."""
+    with tempfile.NamedTemporaryFile() as log:
+        _, calls = run_smtm(Uneven(size, sleep, log.name), size, seed, executor=executor)
+        began, ended = np.array(sorted(np.loadtxt(log.name).tolist())[-calls:]).T
+    return (ended - began).sum() / (WORKERS * (ended.max() - began.min()))
 
 
 def count_rounds(size, seed):
@@ -90,7 +117,7 @@ def count_rounds(size, seed):
         batches.append(len(theta))
         return target(theta)
 
-    draws = run_smtm(logp, size, seed, vectorized=True)
+    draws, _ = run_smtm(logp, size, seed, vectorized=True, batch_size=BATCH_SIZE)
     print(
         f"| {size} | {seed} | {len(batches)} | {max(batches)} | {sum(batches)} "
         f"| {smallest_ess(draws):.0f} | {target.error(draws):.3f} |"
@@ -131,16 +158,12 @@ def shortest_emcee_run(size, seed, ess, max_steps):
     return best
 
 
-def import_the_package():
-    import pymc_smtm.drivers  # noqa: F401
-
-
 def race(size, seed, sleep, max_steps):
     """Print the wall time of each way to the same answer."""
     from distributed import Client, LocalCluster
 
     target, times = Regression(size, sleep), {}
-    expected = run_smtm(Regression(size), size, seed)
+    expected, _ = run_smtm(Regression(size), size, seed)
     plan = shortest_emcee_run(size, seed, smallest_ess(expected), max_steps)
     print(f"\n{size} parameters, seed {seed}, a sleep of {1000 * sleep:g} ms\n")
     print("| Sampler | Seconds | Over the first | Smallest bulk ESS | Worst error |")
@@ -158,12 +181,15 @@ def race(size, seed, sleep, max_steps):
         return draws
 
     def ours(name, executor):
-        draws = timed(f"pymc_smtm, {name}", lambda: run_smtm(target, size, seed, executor=executor))
+        draws = timed(
+            f"pymc_smtm, {name}", lambda: run_smtm(target, size, seed, executor=executor)[0]
+        )
         assert np.array_equal(draws, expected), f"The draws on {name} differ."
 
     with ProcessPoolExecutor(WORKERS) as pool:
         list(pool.map(time.sleep, [1] * WORKERS))
         ours(f"{WORKERS} processes", pool)
+        busy = {"processes": busy_share(size, seed, sleep, pool)}
         if plan:
             steps, burn, ball = plan
             timed(
@@ -180,9 +206,11 @@ def race(size, seed, sleep, max_steps):
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     )  # fmt: skip
     with cluster, Client(cluster) as client:
-        client.run(import_the_package)
         ours(f"{WORKERS} Dask workers", client)
+        busy["Dask workers"] = busy_share(size, seed, sleep, client)
     print("\nThe draws of pymc_smtm were identical on every executor, and without one.")
+    for name, share in busy.items():
+        print(f"With uneven calls, {name} were busy for {share:.0%} of the sampling phase.")
 
 
 def main():
