@@ -1,13 +1,12 @@
 """Finding several modes, giving each its share, and saying so where that fails."""
 
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from black_boxes import assert_same_run
+from black_boxes import Recorded, assert_same_run
 from known_answers import QUIET, Z_LIMIT, assert_follows, run, tuning_evals
 from scipy import stats
 
@@ -193,18 +192,9 @@ def test_the_papers_transition_only_tells_of_modes_that_it_is_asked_to_find():
 
 
 def test_climbs_run_side_by_side_and_no_draw_depends_on_that():
-    class Pool(ThreadPoolExecutor):
-        sizes = ()
-
-        def map(self, function, items, **options):
-            items = list(items)
-            self.sizes += (len(items),)
-            return super().map(function, items, **options)
-
-    with Pool(2) as pool:
-        shared = sample(vectorized=False, executor=pool, draws=60)
-    assert_same_run(shared, sample(vectorized=False, draws=60))
-    assert max(pool.sizes) > 40
+    logp = Recorded(three_modes)
+    assert_same_run(sample(logp, batch_size=500, draws=60), sample(vectorized=False, draws=60))
+    assert max(logp.batches[:100]) > 40
 
 
 @pytest.mark.parametrize("pause", [700, 2500, 7000])

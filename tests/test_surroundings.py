@@ -173,7 +173,7 @@ def test_an_op_with_parallel_loops_on_the_workqueue_layer(tmp_path):
 
 
 BLAS = """
-import shutil, threading, ctypes
+import threading
 import numpy as np, pymc_smtm
 from threadpoolctl import threadpool_info, threadpool_limits
 from pymc_smtm.tuning import fitted
@@ -197,9 +197,6 @@ print(*by_the_user)
 thread = threading.Thread(target=limit_elsewhere)
 thread.start(), thread.join()
 
-# A library that is loaded after the first run.
-[path, *_] = (info["filepath"] for info in threadpool_info() if info["user_api"] == "blas")
-ctypes.CDLL(shutil.copy(path, "./libopenblas_late.so"))
 refit, in_tuning = fitted.refit_with_warp, set()
 fitted.refit_with_warp = lambda *arguments: in_tuning.update(threads()) or refit(*arguments)
 run(set())

@@ -21,6 +21,9 @@ SAMPLES = 16
 STEP = 0.25
 #: The most drivers. Only a value's first so many sources get terms that are not linear.
 MAX_DRIVERS = 12
+#: Along a thin ridge two values bend the density alike. The one that follows is nearly normal given
+#: the other, so a value waits for any that it is coupled to with this many times its skew.
+FOLLOWING = 10.0
 #: A value is a scale if one of its standard deviations changes the others' log volume by this.
 SQUEEZE = 0.5
 #: The most scales. Each costs a row of slices.
@@ -29,15 +32,16 @@ MAX_SCALES = 5
 FLAT = 0.1
 
 
-def rank_drivers(objective: Objective, peak: Peak, coupled: Mask) -> tuple[Index, Mask]:
-    """Return the drivers among the `coupled` values, the strongest first.
+def rank_drivers(objective: Objective, peak: Peak, pattern: sparse.csr_array) -> tuple[Index, Mask]:
+    """Return the drivers among the values that `pattern` couples, the strongest first.
 
     Also tells which values are normal given all the others. Those are no drivers.
     """
     site, root = Site(objective, peak.x, peak.lp, 1.0, objective.reach), peak.scale.full()
     offsets = peak.scale.apply(STEP * objective.rng.standard_normal((SAMPLES, len(root))))
-    normal = _normal(site, offsets[0], peak.scale.conditional())
-    if not (candidates := coupled & ~normal).any():
+    skews = _skews(site, offsets[0], peak.scale.conditional())
+    normal = skews <= 4 * GRAIN
+    if not (candidates := (pattern.sum(axis=1) > 0) & ~normal).any():
         return np.zeros(0, np.intp), normal
 
     def slopes(offset: Array) -> Array:
@@ -50,7 +54,9 @@ def rank_drivers(objective: Objective, peak: Peak, coupled: Mask) -> tuple[Index
     drivers: list[int] = []
     while candidates.any() and len(drivers) < MAX_DRIVERS:
         sizes = ((rows @ bends.T) ** 2).sum(axis=1) / (rows**2).sum(axis=1)
-        drivers.append(k := int(np.where(candidates, np.nan_to_num(sizes), -1).argmax()))
+        rivals = pattern.multiply(skews * candidates).max(axis=1).toarray().ravel()
+        leading = candidates & (rivals <= FOLLOWING * skews)
+        drivers.append(k := int(np.where(leading, np.nan_to_num(sizes), -1).argmax()))
         rows, candidates[k] = _holding(rows, k), False
     return np.array(drivers), normal
 
@@ -90,7 +96,7 @@ def _holding(root: Array, index: int) -> Array:
     return root - np.outer(root @ axis, axis)
 
 
-def _normal(site: Site, offset: Array, widths: Array) -> Mask:
-    """Tell for each value whether the third difference along it is only rounding."""
+def _skews(site: Site, offset: Array, widths: Array) -> Array:
+    """Return the size of the third difference along each value; 1 where it meets a wall."""
     rises = [site.rises(offset + np.diag(at * widths)) for at in (-1.5, -0.5, 0.5, 1.5)]
-    return np.asarray(np.abs(np.array([1, -3, 3, -1]) @ rises) <= 4 * GRAIN)
+    return np.nan_to_num(np.abs(np.array([1, -3, 3, -1]) @ rises), nan=1.0, posinf=1.0)

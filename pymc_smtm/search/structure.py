@@ -62,7 +62,7 @@ def examine(objective: Objective, peak: Peak) -> Structure:
     budget = objective.spent + BUDGET * (STEP_A_VALUE * len(degrees) + pattern.nnz + STEP_BASE)
     ends: tuple[Peak, ...] = ()
     for _ in range(MAX_PASSES):
-        drivers, normal = rank_drivers(objective, peak, degrees > 0)
+        drivers, normal = rank_drivers(objective, peak, pattern)
         # All scales are held in every slice, or a climb would go down the neck of one.
         for place in (peak, *ends):
             held = find_scales(objective, place, pattern, ~normal & (degrees > 1), held)

@@ -36,8 +36,8 @@ GOOD_FIT = 0.35
 LOOSE, USABLE = 0.6, 3.0
 #: A fit that is this many times worse than the best is no place to go on from.
 SETBACK = 2.0
-#: Training ends when so many rounds have not saved their cost in a run of so many draws. The rounds
-#: are for a fit that is close, loose, or of no use yet.
+#: Training ends when so many rounds have not saved their cost in a run of so many draws. A close
+#: fit gets the fewest, unless it began far off and has false terms to shed. A useless one, most.
 PATIENCE, DRAWS = (2, 4, 8), 4000
 #: Bounds the work where the misfit is vast and falls slowly.
 MAX_ROUNDS = 40
@@ -119,7 +119,8 @@ class Training:
         self.misfits += (min(misfit, least),)
         if misfit < GOOD_FIT or len(self.misfits) == MAX_ROUNDS:
             return False
-        patience = PATIENCE[(self.misfit > LOOSE) + (self.misfit >= USABLE)]
+        close = self.misfit < LOOSE and self.misfits[0] < USABLE
+        patience = PATIENCE[0 if close else 1 if self.misfit < USABLE else 2]
         if len(self.misfits) > patience:
             saving = _time(self.misfits[-1 - patience]) - _time(self.misfit)
             if not saving * DRAWS > patience * count:
