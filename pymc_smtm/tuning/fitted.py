@@ -355,9 +355,9 @@ class Fitted(Strategy):
         move, progress = moves.fitted_move(self.settings, tries, weight), self.progress
         if not self._leaps:
             return move
-        return moves.with_leaps(
-            move, self.settings, progress.leap_acceptance, len(self.memory.modes)
-        )
+        # Where leaps stick in places, their mean acceptance is no reason to take fewer steps.
+        acceptance = min(progress.leap_acceptance, moves.FIRST_ACCEPTANCE if self._rough else 1)
+        return moves.with_leaps(move, self.settings, acceptance, len(self.memory.modes))
 
     def thin(self, time: float) -> int:
         """Return the transitions in a recorded draw, given their autocorrelation `time`."""
