@@ -128,7 +128,7 @@ class Report:
         several = len(self.steps) > 1
         for index, step in enumerate(self.steps):
             name = f"Step {index}" if several else "Step method"
-            lines += [f"{name}, on {_count(step.dim, 'value')}", *_rows(step)]
+            lines += [f"{name}, on {_count(step.dim, 'value')}", *_rows(step, self.ok)]
         lines.append("")
         if self.ok:
             lines.append("No problems found.")
@@ -147,7 +147,8 @@ def report(idata: Any, *, var_names: str | Sequence[str] | None = None) -> Repor
     ----------
     idata : DataTree or InferenceData
         The result of ``pm.sample`` with at least one step method from this package, or of
-        `~pymc_smtm.sample`, `~pymc_smtm.sample_logp` or `~pymc_smtm.load_checkpoint`.
+        `~pymc_smtm.sample`, `~pymc_smtm.sample_likelihood`, `~pymc_smtm.sample_logp` or
+        `~pymc_smtm.load_checkpoint`.
     var_names : str or list of str, optional
         The variables whose R-hat and effective sample size count. By default all of the
         posterior, with deterministics and the variables of other step methods.
@@ -256,7 +257,7 @@ def _modes(step: StepReport) -> Iterator[str]:
         yield _row("", f"and {len(step.modes) - MAX_LISTED} more")
 
 
-def _rows(step: StepReport) -> Iterator[str]:
+def _rows(step: StepReport, sound: bool) -> Iterator[str]:
     tuning = f"settled in {sum(step.settled)} of {_count(len(step.settled), 'chain')}"
     if step.tuning_evals is not None:
         tuning += f"; {_count(step.tuning_evals, 'evaluation')}"
@@ -265,7 +266,7 @@ def _rows(step: StepReport) -> Iterator[str]:
     if any(step.warped):
         yield _row("Warp", f"in {sum(step.warped)} of {_count(len(step.warped), 'chain')}")
         yield from (_row("", text) for text in step.learned or ["for skew and tails"])
-    good = step.at_cap and step.acceptance_rate > step.target_accept
+    good = sound and step.at_cap and step.acceptance_rate > step.target_accept
     yield _row(
         "Acceptance",
         f"{step.acceptance_rate:.2f} (target {step.target_accept:.2f}"

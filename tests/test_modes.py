@@ -119,14 +119,17 @@ def test_a_needle_on_the_slope_of_a_wide_mode_gets_its_share():
     assert_share(near, 0.5 + 0.5 * (stats.norm.cdf(1.3) - stats.norm.cdf(0.5)) ** 2)
 
 
-def test_bent_modes_get_warps_of_their_own():
+@pytest.mark.parametrize("seed", range(3))
+def test_bent_modes_get_warps_of_their_own(seed):
     def inputs(x):
         side = np.sign(x[..., 0])
         return np.stack(
             [x[..., 0] - 20 * side, 5 * (x[..., 1] - side * (x[..., 0] - 20 * side) ** 2)], -1
         )
 
-    result = sample(lambda x: -(inputs(x) ** 2).sum(1) / 2 + (x[:, 0] > 0), [(-40, 40)] * 2)
+    result = sample(
+        lambda x: -(inputs(x) ** 2).sum(1) / 2 + (x[:, 0] > 0), [(-40, 40)] * 2, random_seed=seed
+    )
     assert_follows(inputs(x := result.posterior["x"].values), stats.norm())
     assert_share(x[..., 0] < 0, 1 / (1 + np.e))
     assert report(result).steps[0].warped[0]

@@ -93,12 +93,13 @@ def test_a_deep_funnel():
     assert step_of(result).learned[0].endswith("and others follows x[0]")
 
 
-def test_bent_ridges():
-    result = run(ridges, np.zeros(6))
+@pytest.mark.parametrize("seed", range(3))
+def test_bent_ridges(seed):
+    result = run(ridges, np.zeros(6), random_seed=seed)
     x = result.posterior["x"].values
     assert_follows(x[..., ::2], stats.norm(1))
     assert_follows(x[..., 1::2] - x[..., ::2] ** 2, stats.norm(0, 0.1))
-    assert_fast(result, 60_000)
+    assert_fast(result, 30_000)
     assert "the centre of x[3] bends with x[2]" in step_of(result).learned
 
 
@@ -141,9 +142,9 @@ def test_an_angle_and_flat_space_beside_a_funnel():
 
 def test_where_values_give_no_fit_the_draws_do(monkeypatch):
     monkeypatch.setattr(bending, "USABLE", 0.0)
-    result = run(lambda x: (x / 2 - np.exp(x)).sum(axis=1), np.ones(15))
+    result = run(lambda x: (1.5 * x - np.exp(x)).sum(axis=1), np.ones(15))
     assert all(step_of(result).warped)
-    assert_follows(result.posterior["x"].values[..., :4], stats.loggamma(0.5))
+    assert_follows(result.posterior["x"].values[..., :4], stats.loggamma(1.5))
 
 
 def test_a_warp_that_does_not_pay_is_dropped(monkeypatch):

@@ -53,7 +53,7 @@ class Stopping:
                 cause = (
                     f"The effective sample size stopped growing, so the run ended at {count} draws"
                 )
-                remedy = "Look in the traces for separate modes or a stuck chain; draws= runs on."
+                remedy = "Plot each chain and look for separate modes or a stuck one. To run on, give draws."
             else:
                 continue
             self.end = count

@@ -27,7 +27,10 @@ APART = 3.0
 #: With fewer changes of mode than this, a half share is uncertain by more than 0.05.
 FEW_CROSSINGS = 100
 
-_RESHAPE = "reparameterise the model (a non-centred form removes a funnel)"
+_RESHAPE = (
+    "reparameterise the model: where the data fix only a combination of parameters, sample that; "
+    "in a hierarchy, use the non-centred form"
+)
 _STUCK = Finding(
     "stay",
     True,
@@ -40,7 +43,7 @@ _LONG_STAY = Finding(
     True,
     "A chain stayed on one point far longer than tuning predicted: up to {stay:,.0f} transitions "
     "on one point{where}. So part of the posterior is sampled badly.",
-    f"Raise tune and thin, or {_RESHAPE}.",
+    f"Raise the options tune (1000 by default) and thin, or {_RESHAPE}.",
 )
 _NECK = Finding(
     "funnel",

@@ -17,6 +17,8 @@ MAX_RHAT, MIN_ESS = 1.01, 400
 #: ArviZ needs this many draws in each chain.
 MIN_DRAWS = 4
 
+_LONGER = "Raise draws, or outside pm.sample pass ess=1000."
+
 
 @dataclass(frozen=True)
 class Convergence:
@@ -52,7 +54,7 @@ class Convergence:
                 True,
                 f"The largest R-hat is {self.rhat:.3f} for {self.rhat_of}, above {MAX_RHAT}: the "
                 "chains disagree.",
-                "Raise draws. If it stays high, look in the traces for separate modes.",
+                f"{_LONGER} If it stays high, plot each chain and look for separate modes.",
             )
         if math.isnan(self.ess):
             message = "The effective sample size cannot be measured."
@@ -63,7 +65,7 @@ class Convergence:
                 True,
                 f"The smallest effective sample size is {self.ess:.0f} for {self.ess_of}, below "
                 f"{MIN_ESS}.",
-                "Raise draws or thin.",
+                _LONGER,
             )
 
 

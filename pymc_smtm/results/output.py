@@ -163,7 +163,7 @@ def fitted_sphere(result: Any) -> dict[str, Any]:
     Parameters
     ----------
     result : DataTree or InferenceData
-        What `sample`, `sample_logp` or `load_checkpoint` returned.
+        What `sample`, `sample_likelihood`, `sample_logp` or `load_checkpoint` returned.
 
     Returns
     -------
@@ -178,7 +178,8 @@ def fitted_sphere(result: Any) -> dict[str, Any]:
     if sphere is None:
         raise ValueError(
             f"This {type(result).__name__} holds no fitted sphere. Pass the whole result of "
-            "pymc_smtm.sample, sample_logp or load_checkpoint; pm.sample does not keep one."
+            "pymc_smtm.sample, sample_likelihood, sample_logp or load_checkpoint; pm.sample does "
+            "not keep one."
         )
     found = getattr(getattr(result, "sample_stats", None), "smtm_findings", 0)
     if np.any(np.asarray(found) & Found.LEAPING):

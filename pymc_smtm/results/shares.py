@@ -75,6 +75,6 @@ def check_shares(modes: tuple[ModeReport, ...]) -> Iterator[Finding]:
             True,
             "The posterior has more than one mode, and the chains disagree about their shares: "
             f"R-hat on a share is {worst:.3f}.",
-            "Raise draws. If a chain lacks a mode altogether, raise search, or use "
-            "pymc_smtm.sample, whose chains share the modes that they find.",
+            "Raise draws. If a chain lacks a mode altogether, raise search. In place of "
+            "pm.sample, use pymc_smtm.sample, whose chains share the modes that they find.",
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pymc_smtm.search.bends import find_scales, rank_drivers
+from pymc_smtm.search.bends import MAX_SCALES, find_scales, rank_drivers
 from pymc_smtm.search.climb import Peak
 from pymc_smtm.search.couplings import couplings
 from pymc_smtm.search.objective import Objective
@@ -66,7 +66,9 @@ def examine(objective: Objective, peak: Peak) -> Structure:
         # All scales are held in every slice, or a climb would go down the neck of one.
         for place in (peak, *ends):
             held = find_scales(objective, place, pattern, ~normal & (degrees > 1), held)
-        held = held or drivers[:1].tolist()
+        # Given a few drivers the rest may be normal. Slices that hold them all are then exact.
+        few = len(drivers) <= MAX_SCALES and (normal & (degrees > 0)).sum() >= len(drivers)
+        held = held or drivers[: MAX_SCALES if few else 1].tolist()
         if len(held) == len(profiles):
             break
         if not (found := _profiles(objective, peak, held, budget)):
