@@ -53,7 +53,7 @@ class Stopping:
                 cause = (
                     f"The effective sample size stopped growing, so the run ended at {count} draws"
                 )
-                remedy = "Plot each chain and look for separate modes or a stuck one. To run on, give draws."
+                remedy = "Plot each chain, and look for modes or a stuck one. Give draws to run on."
             else:
                 continue
             self.end = count
