@@ -154,3 +154,17 @@ def test_with_a_checkpoint_a_budget_is_a_pause(tmp_path):
     with pytest.warns(SMTMWarning, match="during tuning"):
         run(skewed, START, checkpoint=tmp_path / "run.smtm", max_evals=tuning_evals(whole) - 10)
     assert_same_run(run(skewed, START, draws=20, checkpoint=tmp_path / "run.smtm"), whole)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_smtm.SMTMWarning")
+def test_a_budget_that_ends_the_first_ascents_keeps_the_height_that_they_gained():
+    def loglike(x):
+        return -(((x - 1) * np.geomspace(3, 300, 8)) ** 2).sum(axis=-1) / 2
+
+    heights = [
+        sample_likelihood(
+            loglike, [(-10, 10)] * 8, max_tune_evals=budget, draws=1, thin=1, **QUIET
+        ).sample_stats["lp"].max()
+        for budget in (20, 600)
+    ]  # fmt: skip
+    assert heights[0] / 100 < heights[1] < 0

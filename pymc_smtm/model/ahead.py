@@ -38,9 +38,8 @@ class Ahead:
         self.draws = self.draws or make(1)
         if steady:
             speed = len(self.draws) / max(time.perf_counter() - began, 1e-9)
-            self._size = max(
-                1, int(min(GROWTH * len(self.draws), MOST_DRAWS, speed * MOST_SECONDS))
-            )
+            most = min(GROWTH * len(self.draws), MOST_DRAWS, speed * MOST_SECONDS)
+            self._size = max(1, int(most))
 
     def rewind(self) -> None:
         """Leave the chains, and their random numbers, as the last draw that was taken left them."""

@@ -47,10 +47,8 @@ class Stepper:
     def _begin(self, rng: np.random.Generator) -> None:
         shared = len(self._context) > 0
         self._chains = Chains(self._settings, self._weigher, self.density.reach, [rng], shared)
-        self._ahead, self._names = (
-            Ahead(self._chains),
-            [part[0] for part in self.density.layout.parts],
-        )
+        self._ahead = Ahead(self._chains)
+        self._names = [name for name, *_ in self.density.layout.parts]
         #: The point that was last returned and its context, while the chain's density holds.
         self._seen = b""
         #: The transitions since tuning, and the last of them that have not moved the chain.
@@ -66,9 +64,8 @@ class Stepper:
     def __getstate__(self) -> dict[str, Any]:
         # The chain holds addresses of machine code, which mean nothing in another process.
         chains = self.state(), self._chains.members[0].rng
-        return (
-            vars(self) | dict.fromkeys(("_ahead", "_evaluator", "_executor")) | {"_chains": chains}
-        )
+        left_behind = dict.fromkeys(("_ahead", "_evaluator", "_executor"))
+        return vars(self) | left_behind | {"_chains": chains}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -123,11 +120,8 @@ class Stepper:
     def _fill(self, point: Mapping[str, Any], freezing: bool, rng: np.random.Generator) -> None:
         """Make the next draws from `point`."""
         self.rewind()
-        x, chains, evaluator = (
-            self.density.layout.flatten(point),
-            self._chains,
-            self._current_evaluator(),
-        )
+        chains, evaluator = self._chains, self._current_evaluator()
+        x = self.density.layout.flatten(point)
         [chain] = chains.members
         chain.rng = rng
         if len(self._context):
@@ -157,12 +151,9 @@ class Stepper:
         arrays, context = layout.split(x).items(), self._context.tobytes()
         points = [{name: array[k, ...] for name, array in arrays} for k in range(count)]
         # The chain keeps all its digits; PyMC hands back the rounded point.
-        seen = [
-            row.tobytes() + context for row in (map(layout.flatten, points) if self._single else x)
-        ]
-        return list(
-            zip(points, statistics.of_rows(table, self._settings.sphere), seen, strict=True)
-        )
+        rounded = map(layout.flatten, points) if self._single else x
+        stats = statistics.of_rows(table, self._settings.sphere)
+        return list(zip(points, stats, [row.tobytes() + context for row in rounded], strict=True))
 
     def _notice(self, stats: dict[str, Any], first: bool) -> Notice | None:
         """Check the chain after its `first` recorded draw, and whenever there is cause to."""

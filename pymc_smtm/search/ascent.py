@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_smtm.kernel.geometry import dot
 from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.climb import Peak
 from pymc_smtm.search.objective import Exhausted, Objective, batches
 from pymc_smtm.search.site import Mask
@@ -96,8 +97,10 @@ def ascend(
         nudges = NUDGE * state[sloping, _WIDTH]
         try:
             values, nudged = _evaluate(objective, trials[stepping], trials[sloping], nudges, widths)
-        except Exhausted:  # The caller keeps what has been gained, and its next call says the same.
-            break
+        except Exhausted:
+            if not known and across is None:  # This is all that the search has to show.
+                objective.reached = Peak(x[lps.argmax()], float(lps.max()), Scale.of(widths))
+            raise
         _judge(stepping, trials, values, x, lps, slopes, steps, state, fates)
         _learn(sloping, nudged, nudges, normal, lps, slopes, steps, memory, state, fates)
         _aim(on, units, slopes, steps, memory, state, asks, np.empty(MEMORY))
