@@ -136,6 +136,16 @@ def test_bent_modes_get_warps_of_their_own(seed):
     assert_evidence(result, np.log((1 + np.e) * 2 * np.pi / 5 / 80**2))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_bounds_do_not_hide_which_value_leads_a_ridge(seed):
+    def loglike(x):
+        return -(x[:, ::2] ** 2 + ((x[:, 1::2] - x[:, ::2] ** 2 / 2 + 4) / 0.1) ** 2).sum(1) / 2
+
+    result = sample(loglike, [(-10, 10)] * 4, max_evals=60_000, batch_size=64, random_seed=seed)
+    assert_follows(result.posterior["x"].values[..., ::2], stats.norm())
+    assert report(result).evals_per_ess < 20
+
+
 def test_modes_on_a_circle_keep_their_shares_across_its_cut():
     def loglike(x):
         bumps = (np.log(w) + 30 * np.cos(x[:, 0] - at) for w, at in ((3, 0.1), (1, 3)))

@@ -23,7 +23,9 @@ STEP = 0.25
 MAX_DRIVERS = 12
 #: Along a thin ridge two values bend the density alike. The one that follows is nearly normal given
 #: the other, so a value waits for any that it is coupled to with this many times its skew.
-FOLLOWING = 10.0
+FOLLOWING = 4.0
+#: A skew is the largest at this many points, since at the tip of a ridge it may happen to vanish.
+SKEW_SAMPLES = 4
 #: A value is a scale if one of its standard deviations changes the others' log volume by this.
 SQUEEZE = 0.5
 #: The most scales. Each costs a row of slices.
@@ -39,7 +41,8 @@ def rank_drivers(objective: Objective, peak: Peak, pattern: sparse.csr_array) ->
     """
     site, root = Site(objective, peak.x, peak.lp, 1.0, objective.reach), peak.scale.full()
     offsets = peak.scale.apply(STEP * objective.rng.standard_normal((SAMPLES, len(root))))
-    skews = _skews(site, offsets[0], peak.scale.conditional())
+    widths = peak.scale.conditional()
+    skews = np.max([_skews(site, offset, widths) for offset in offsets[:SKEW_SAMPLES]], axis=0)
     normal = skews <= 4 * GRAIN
     if not (candidates := (pattern.sum(axis=1) > 0) & ~normal).any():
         return np.zeros(0, np.intp), normal

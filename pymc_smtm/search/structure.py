@@ -66,9 +66,9 @@ def examine(objective: Objective, peak: Peak) -> Structure:
         # All scales are held in every slice, or a climb would go down the neck of one.
         for place in (peak, *ends):
             held = find_scales(objective, place, pattern, ~normal & (degrees > 1), held)
-        # Given a few drivers the rest may be normal. Slices that hold them all are then exact.
-        few = len(drivers) <= MAX_SCALES and (normal & (degrees > 0)).sum() >= len(drivers)
-        held = held or drivers[: MAX_SCALES if few else 1].tolist()
+        # A slice through one of several separate ridges would have to climb along the others.
+        apart = len(drivers) <= MAX_SCALES and not pattern[drivers][:, drivers].nnz
+        held = held or drivers[: MAX_SCALES if apart else 1].tolist()
         if len(held) == len(profiles):
             break
         if not (found := _profiles(objective, peak, held, budget)):
