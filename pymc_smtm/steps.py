@@ -99,7 +99,7 @@ class _Step(ArrayStepShared):
 
     def __getstate__(self) -> dict[str, Any]:
         begin_run()
-        self._stepper.rewind()
+        self._stepper.rewind()  # Before the generator is pickled, which the stepper shares.
         # PyMC keeps the constructor's arguments, and an executor among them does not pickle.
         return {k: v for k, v in vars(self).items() if k != "_BlockedStep__newargs"}
 

@@ -15,7 +15,7 @@ from pymc_smtm.kernel.jit import compiled
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.climb import Peak
 from pymc_smtm.search.objective import Exhausted, Objective, batches
-from pymc_smtm.search.site import Mask
+from pymc_smtm.search.site import Mask, axis_rows
 from pymc_smtm.settings import Array, Index
 
 #: Differences span this share of a standard deviation: enough to outweigh a solver's error.
@@ -116,7 +116,7 @@ def _evaluate(
     """Return the log density of the `plain` rows, and a nudge along each axis from `centres`."""
     dim, found, values = len(widths), np.empty_like(centres), []
     for batch in batches(dim, max(centres.size, 1)):
-        axes = np.eye(len(widths[batch]), dim, batch.start) * widths
+        axes = axis_rows(np.arange(dim)[batch], widths[batch], dim)
         points = centres[:, None] + nudges[:, None, None] * axes
         answers = objective(np.concatenate([plain, points.reshape(-1, dim)]))
         found[:, batch] = answers[len(plain) :].reshape(points.shape[:2])

@@ -98,9 +98,8 @@ def _check_distribution(name: str, entry: Any) -> Any:
             f"{name} is the family {entry.name}, which is not frozen. Call it with its "
             "parameters, as in scipy.stats.norm(0, 1)."
         )
-    if isinstance(
-        family, type(scipy.stats.vonmises)
-    ):  # SciPy repeats its density over the whole line.
+    # SciPy repeats this one's density over the whole line.
+    if isinstance(family, type(scipy.stats.vonmises)):
         return scipy.stats.vonmises_line(*entry.args, **entry.kwds)
     if not (
         isinstance(family, scipy.stats.rv_continuous)

@@ -245,10 +245,11 @@ class Fitted(Strategy):
             self._follow_strays(objective, (points, np.array([end.lp for end in ends])))
         if len(self.memory.modes) > 1:
             self.memory.unweighed |= bool(warped)
-            # Where one needs a warp the others often do, and chains may stick there only seldom.
-            for other in (mode.bending for mode in self.memory.modes if warped and first):
-                other.due |= other.rough and not other.codes
-                other.rough = True
+            if warped and first:
+                # Where one needs a warp the others often do, though chains seldom stick there.
+                for other in (mode.bending for mode in self.memory.modes):
+                    other.due |= other.rough and not other.codes
+                    other.rough = True
             return None
         return bending.rescued(objective, warped, positions) if warped and first else None
 

@@ -23,6 +23,8 @@ LEAPS_AN_ACCEPTANCE, LEAST_LEAPS, LEAST_LEAPS_BETWEEN = 3.0, 0.05, 0.25
 STEPS_A_REJECTION, LEAST_STEPS = 1 / 3, 0.08
 #: Until it has been measured, leaps are taken to be accepted this often.
 FIRST_ACCEPTANCE = 0.4
+#: Above this share of leaps, mixing gains in proportion to the tries: each is a fresh chance.
+MOSTLY_LEAPS = 0.5
 #: More tries free a chain from a sticky place less well than the scaling limit promises.
 GAIN_EXPONENT = 0.85
 #: In flat space only overflow limits a step.
@@ -81,10 +83,9 @@ def log_step_after_tuning(settings: Settings, log_step: float) -> float:
 
 def time_after_tuning(settings: Settings, time: float, leap_share: float) -> float:
     """Convert an autocorrelation time that was measured with N_tune tries to one for N."""
-    # Each try of a leap is a fresh chance to get away.
-    gain = (
-        settings.tries / settings.tune_tries if leap_share > 0.5 else _gain_over_tuning(settings)[1]
-    )
+    gain = _gain_over_tuning(settings)[1]
+    if leap_share > MOSTLY_LEAPS:
+        gain = settings.tries / settings.tune_tries
     # No number of tries takes the time below 1, that of independent draws.
     return 1 + (time - 1) / min(gain, gain**GAIN_EXPONENT)
 
@@ -105,8 +106,7 @@ def with_leaps(move: Move, settings: Settings, acceptance: float, modes: int) ->
     """Add the share of transitions that must leap, if leaps have this `acceptance` rate."""
     least = LEAST_LEAPS if modes == 1 else LEAST_LEAPS_BETWEEN
     most = 1 - max(STEPS_A_REJECTION * (1 - acceptance), LEAST_STEPS)
-    # Leaps cannot be steered to a rate that the user wants.
-    share = (
-        least if settings.target_accept else min(max(LEAPS_AN_ACCEPTANCE * acceptance, least), most)
-    )
+    if settings.target_accept:  # Leaps cannot be steered to a rate that the user wants.
+        most = least
+    share = min(max(LEAPS_AN_ACCEPTANCE * acceptance, least), most)
     return move._replace(leap_share=share, short_share=min(SHORT_SHARE, MOST_SHORT * (1 - share)))

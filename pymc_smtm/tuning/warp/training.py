@@ -36,9 +36,11 @@ GOOD_FIT = 0.35
 LOOSE, USABLE = 0.6, 3.0
 #: A fit that is this many times worse than the best is no place to go on from.
 SETBACK = 2.0
-#: Training ends when so many rounds have not saved their cost in a run of so many draws. A close
-#: fit gets the fewest, unless it began far off and has false terms to shed. A useless one, most.
-PATIENCE, DRAWS = (2, 4, 8), 4000
+#: Training ends when this many rounds have not saved their cost in a run of this many draws. A fit
+#: of no use yet gets twice the rounds.
+PATIENCE, DRAWS = 4, 4000
+#: A close fit gets only this many, unless it began far off and has false terms to shed.
+CLOSE_PATIENCE = 2
 #: Bounds the work where the misfit is vast and falls slowly.
 MAX_ROUNDS = 40
 
@@ -119,8 +121,9 @@ class Training:
         self.misfits += (min(misfit, least),)
         if misfit < GOOD_FIT or len(self.misfits) == MAX_ROUNDS:
             return False
-        close = self.misfit < LOOSE and self.misfits[0] < USABLE
-        patience = PATIENCE[0 if close else 1 if self.misfit < USABLE else 2]
+        patience = PATIENCE * (1 if self.misfit < USABLE else 2)
+        if self.misfit < LOOSE and self.misfits[0] < USABLE:
+            patience = CLOSE_PATIENCE
         if len(self.misfits) > patience:
             saving = _time(self.misfits[-1 - patience]) - _time(self.misfit)
             if not saving * DRAWS > patience * count:
