@@ -270,3 +270,22 @@ def test_the_report_matches_modes_that_chains_number_differently(lopsided_pair):
     x[2], labels[2] = np.abs(x[2]), 0  # As if that chain had found only the upper mode.
     assert min(mode.share for mode in report(result).steps[0].modes) == (x < 0).mean()
     assert "disagree about their shares" in report(result).findings[0].message
+
+
+def product(x):
+    return -(((x[:, 0] * x[:, 1] - 2) / 0.1) ** 2) / 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("width", [3, 6])
+def test_both_branches_of_a_product_are_followed_to_their_ends(width, seed):
+    result = sample(product, [stats.norm(0, width)] * 2, max_evals=150_000, random_seed=seed)
+    # With one factor fixed, the integral over the other is a normal density.
+    grid = np.linspace(-8 * width, 8 * width, 200_001)
+    density = stats.norm.pdf(grid, 0, width) * stats.norm.pdf(2, 0, np.hypot(0.1, grid * width))
+    far = density[abs(grid) > 1.5 * width].sum() / density.sum()
+    for factor in np.moveaxis(result.posterior["x"].values, -1, 0):
+        assert_share(factor > 1.5 * width, far / 2)
+        assert_share(factor < -1.5 * width, far / 2)
+    assert len(report(result).steps[0].modes) == 2
+    assert_evidence(result, np.log(np.trapezoid(density, grid) * 0.1 * np.sqrt(2 * np.pi)))

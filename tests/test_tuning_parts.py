@@ -5,14 +5,17 @@ import pytest
 from scipy import signal
 
 from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.transition import ROW_LP, ROW_SIZE
 from pymc_smtm.search.climb import Peak, climb
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.settings import check_settings
+from pymc_smtm.tuning import patches
 from pymc_smtm.tuning.mixing import autocorrelation_times
+from pymc_smtm.tuning.modes import Mode
 from pymc_smtm.tuning.paper import Moments
-from pymc_smtm.tuning.sphere import refit
+from pymc_smtm.tuning.sphere import around, refit
 from pymc_smtm.tuning.tuner import Tuner
 
 
@@ -105,3 +108,18 @@ def test_noise_does_not_spoil_a_good_fit(rng):
     assert change < 0.5
     assert len(geometry.scale.left) < 4
     assert not geometry.scale.dense
+
+
+def test_only_a_place_with_mass_that_the_spheres_miss_gets_a_patch_and_only_once():
+    def place(x, lp):
+        return Peak(np.array(x), lp, Scale.of(np.ones(2)))
+
+    settings, rng = check_settings(2), np.random.default_rng(0)
+    mixture = Mixture.of(around(place([0.0, 0.0], 0.0), settings, np.full(2, np.inf)))
+    covered, missed = place([1.0, 0.0], -0.5), place([40.0, 0.0], -2.0)
+    mode = Mode(places=(covered, place([0.0, 400.0], -9.0), missed))
+    x = rng.standard_normal((500, 2))
+    draws = np.column_stack([x, -(x**2).sum(axis=1) / 2])
+    _, patch = patches.on_places(mixture, settings, draws, 0, mode).spheres
+    assert np.array_equal(patch.loc, missed.x)
+    assert patches.on_places(mixture, settings, draws, 0, mode) is mixture

@@ -32,6 +32,24 @@ def examined(logp, dim):
     return structure.examine(objective, peak)
 
 
+def test_one_factor_of_a_product_is_sliced_though_each_is_normal_given_the_other():
+    def logp(x):
+        return -(((x[:, 0] * x[:, 1] - 6) / 0.1) ** 2 + ((x - 2.5) ** 2).sum(axis=1)) / 2
+
+    [profile], grid = examined(logp, 2).profiles, np.linspace(0, 8, 8001)
+    masses = np.cumsum(
+        stats.norm.pdf(grid, 2.5) * stats.norm.pdf(6, 2.5 * grid, np.hypot(0.1, grid))
+    )
+    shares = np.array([0.05, 0.5, 0.95])
+    assert profile.quantiles(shares) == pytest.approx(
+        np.interp(shares, masses / masses[-1], grid), rel=0.05
+    )
+
+
+def test_correlated_normal_values_are_not_sliced():
+    assert not examined(lambda x: -(x**2).sum(axis=1) - 50 * x.sum(axis=1) ** 2, 5).profiles
+
+
 def test_the_couplings_of_a_chain_cost_a_few_calls_for_each_value():
     dim = 300
     objective = objective_of(lambda x: -(np.diff(np.tanh(x)) ** 2).sum(axis=1), dim)

@@ -26,6 +26,8 @@ MAX_DRIVERS = 12
 FOLLOWING = 4.0
 #: A skew is the largest at this many points, since at the tip of a ridge it may happen to vanish.
 SKEW_SAMPLES = 4
+#: Rounding explains a third difference of this size.
+NO_SKEW = 4 * GRAIN
 #: A value is a scale if one of its standard deviations changes the others' log volume by this.
 SQUEEZE = 0.5
 #: The most scales. Each costs a row of slices.
@@ -37,13 +39,12 @@ FLAT = 0.1
 def rank_drivers(objective: Objective, peak: Peak, pattern: sparse.csr_array) -> tuple[Index, Mask]:
     """Return the drivers among the values that `pattern` couples, the strongest first.
 
-    Also tells which values are normal given all the others. Those are no drivers.
+    Also tells which values are together normal given the others. Those are no drivers.
     """
     site, root = Site(objective, peak.x, peak.lp, 1.0, objective.reach), peak.scale.full()
     offsets = peak.scale.apply(STEP * objective.rng.standard_normal((SAMPLES, len(root))))
-    widths = peak.scale.conditional()
-    skews = np.max([_skews(site, offset, widths) for offset in offsets[:SKEW_SAMPLES]], axis=0)
-    normal = skews <= 4 * GRAIN
+    skews = _all_skews(site, offsets[:SKEW_SAMPLES], peak.scale.conditional(), pattern.sum(axis=1))
+    normal = skews <= NO_SKEW
     if not (candidates := (pattern.sum(axis=1) > 0) & ~normal).any():
         return np.zeros(0, np.intp), normal
 
@@ -99,7 +100,29 @@ def _holding(root: Array, index: int) -> Array:
     return root - np.outer(root @ axis, axis)
 
 
-def _skews(site: Site, offset: Array, widths: Array) -> Array:
-    """Return the size of the third difference along each value; 1 where it meets a wall."""
-    rises = [site.rises(offset + np.diag(at * widths)) for at in (-1.5, -0.5, 0.5, 1.5)]
+def _all_skews(site: Site, offsets: Array, widths: Array, degrees: Index) -> Array:
+    """Return each value's largest skew at the `offsets`.
+
+    Each factor of a product is normal given the other, but the two together are not. So a value
+    with no skew of its own gets that of moving it together with the less coupled such values.
+    """
+    skews: Array = np.array([_skews(site, at, np.diag(widths)) for at in offsets]).max(axis=0)
+    plain = [k for k in np.argsort(degrees, kind="stable") if degrees[k] and skews[k] <= NO_SKEW]
+
+    def joint(values: list[int]) -> float:
+        steps = np.sign(offsets) * widths * np.isin(np.arange(len(widths)), values)
+        return float(_skews(site, offsets, steps).max())
+
+    if len(plain) < 2 or joint(plain) <= NO_SKEW:
+        return skews
+    together = plain[:1]
+    for k in plain[1:]:
+        skews[k] = joint([*together, k])
+        together += [k] * bool(skews[k] <= NO_SKEW)
+    return skews
+
+
+def _skews(site: Site, offset: Array, steps: Array) -> Array:
+    """Return the size of the third difference along each of the `steps`; 1 at a wall."""
+    rises = [site.rises(offset + at * steps) for at in (-1.5, -0.5, 0.5, 1.5)]
     return np.nan_to_num(np.abs(np.array([1, -3, 3, -1]) @ rises), nan=1.0, posinf=1.0)

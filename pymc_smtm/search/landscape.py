@@ -12,11 +12,13 @@ from pymc_smtm.search.valleys import MAX_BENDS, VALLEY, joined
 NEGLIGIBLE, MASS_ERROR = 7.0, 1 / 3
 #: A height is promising if it would matter on a peak this many times as wide as the best.
 WIDER = 3.0
-#: A new peak is looked for on the slopes of this many of the nearest known places.
+#: A new peak is looked for on the slopes of this many of the nearest known places or modes.
 NEIGHBOURS = 2
 #: Two summits with no valley between them still need a sphere each if one is this many times as
 #: wide as the other, and their masses are within the second number of nats.
 UNLIKE, COMPARABLE = 4.0, 4.0
+#: The narrow one must lie within this many deviations more than a typical draw of the wide one.
+UPON = 3.0
 
 
 @dataclass
@@ -60,6 +62,10 @@ class Landscape:
         best = self.best
         return best.log_mass - NEGLIGIBLE - MASS_ERROR * len(best.x) - NOISE_MARGIN * best.noise
 
+    def spots_of(self, peak: Peak) -> tuple[Peak, ...]:
+        """Return the spots that belong to `peak`."""
+        return tuple(p for k, p in self.places if self.peaks[k] is peak and p is not peak)
+
     def promising(self, lp: float) -> bool:
         """Tell whether a peak of this height may matter."""
         best = self.best
@@ -96,13 +102,21 @@ class Landscape:
         # A low spot may be joined to two peaks, and yet lie in the valley between them.
         high = [(k, p) for k, p in self.places if p.lp > min(start.lp, self.peaks[k].lp) - VALLEY]
         high.sort(key=lambda pair: pair[1].squares(start.x[None], objective.reach)[0])
-        for rank, (k, place) in enumerate(high[:NEIGHBOURS]):
-            if joined(objective, start, place, 0 if rank else bends):
+        if bends:  # On a bent ridge, the nearest places may all be another mode's.
+            nearest: dict[int, Peak] = {}
+            for k, place in high:
+                nearest.setdefault(k, place)
+            high = list(nearest.items())
+        for k, place in high[:NEIGHBOURS]:
+            if joined(objective, start, place, bends):
                 return k
         return None
 
 
 def _unlike(one: Peak, other: Peak) -> bool:
-    narrowing = abs(one.scale.log_det - other.scale.log_det) / len(one.x)
+    narrow, wide = sorted((one, other), key=lambda peak: peak.scale.log_det)
+    narrowing = (wide.scale.log_det - narrow.scale.log_det) / len(one.x)
     comparable = abs(one.log_mass - other.log_mass) < COMPARABLE
-    return one.summit and other.summit and comparable and narrowing > math.log(UNLIKE)
+    # Widths vary along a bent ridge too, but there neither lies on the other.
+    upon = wide.distance(narrow.x) < math.sqrt(len(one.x)) + UPON
+    return one.summit and other.summit and comparable and upon and narrowing > math.log(UNLIKE)

@@ -58,6 +58,8 @@ class Objective:
         Evaluations so far.
     reached : Peak or None
         The best that the latest climb has come to, in case `logp` raises `Exhausted`.
+    claim : callable or None
+        If the density is that of one mode among several, this takes a `Peak` that is part of it.
     """
 
     logp: LogDensity
@@ -73,6 +75,7 @@ class Objective:
     dense: bool = False
     spent: int = 0
     reached: Any = None
+    claim: Callable[[Any], None] | None = None
     _fence: Fence = field(default_factory=Fence)
 
     def __call__(self, x: Array) -> Array:

@@ -160,6 +160,15 @@ class _Slicer:
         root[np.ix_(free, held)] = tangents * widths
         return replace(cut.peak, x=self.placed(cut.at, cut.peak.x[None])[0], scale=Scale.of(root))
 
+    def claim(self, cut: Slice, near: Slice) -> None:
+        """Claim for this mode the space around `cut`, as far as the step from `near` was long."""
+        if self._objective.claim is None:
+            return
+        step, widths = (cut.at - near.at)[self._own], self.widths.copy()
+        widths[self._own] = abs(step)
+        if (place := self.whole(cut, (cut.peak.x - near.peak.x) / step, widths)).scale.sound:
+            self._objective.claim(place)
+
     def _climbed(self, at: Array, near: Slice, ahead: Array) -> Slice:
         within = self._objective.restricted(self.free, lambda rest: self.placed(at, rest))
         points = np.array([near.peak.x, near.peak.x + ahead])
@@ -186,7 +195,7 @@ class _Slicer:
 def profile(
     objective: Objective, start: Peak, index: int, held: Index, budget: int
 ) -> Profile | None:
-    """Slice along `index` from `start`, unless the `objective` spends its `budget` first.
+    """Slice along `index` from `start`, unless that has no mass or the `budget` runs out first.
 
     It is one of the `held` values, which no climb moves. The others among them go to where the
     slice has the most mass.
@@ -194,12 +203,16 @@ def profile(
     own = held.tolist().index(index)
     slicer, origin = _Slicer(objective, start, held, own), float(start.x[index])
     slices = {origin: slicer.cut(origin, slicer.first, None)}
+    if slices[origin].peak.lp == -math.inf:
+        return None
     for _ in range(MAX_SLICES):
         if not (todo := _next(slices, float(slicer.widths[own]), objective.reach[index])):
             break
         if objective.spent > budget:
             return None
-        slices[todo[0]] = slicer.cut(*todo)
+        slices[todo[0]] = cut = slicer.cut(*todo)
+        if cut.height > max(other.height for other in slices.values()) - DEPTH:
+            slicer.claim(cut, todo[1])
 
     values = np.array(sorted(value for value, cut in slices.items() if cut.peak.lp > -math.inf))
     found = [slices[value] for value in values]

@@ -82,7 +82,7 @@ def examine(objective: Objective, peak: Peak) -> Structure:
 
 
 def _profiles(objective: Objective, peak: Peak, held: list[int], budget: int) -> list[Profile]:
-    """Slice along each of the `held` values in turn. Returns none if the `budget` runs out."""
+    """Slice along each of the `held` values in turn. Returns none if any of them fails."""
     profiles = []
     for index in held:
         if not (found := profile(objective, peak, index, np.array(held), budget)):

@@ -54,6 +54,8 @@ class Survey:
         Those around the best peak.
     cost, searched : int
         The evaluations of the first climb, and the number of extra starts.
+    spots : dict
+        For each of the `peaks`, the other places in its mode that climbs ended on.
     """
 
     peaks: list[Peak]
@@ -63,6 +65,7 @@ class Survey:
     soundings: Soundings
     cost: int
     searched: int
+    spots: dict[Peak, tuple[Peak, ...]]
 
 
 @dataclass(frozen=True)
@@ -247,4 +250,7 @@ class Search:
         homes = tuple(peaks.index(peak) if peak in peaks else 0 for peak in found)
         moved = any(peak.summit and peak not in major for peak in found)
         crowded = len(known.modes) > MAX_MODES
-        return Survey(peaks, homes, moved, crowded, self.soundings, self.cost, self.effort.starts)
+        spots = {peak: known.spots_of(peak) for peak in peaks}
+        return Survey(
+            peaks, homes, moved, crowded, self.soundings, self.cost, self.effort.starts, spots
+        )

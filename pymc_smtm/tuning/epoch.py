@@ -7,9 +7,8 @@ import numpy as np
 
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.mixture import Mixture
-from pymc_smtm.settings import Array
+from pymc_smtm.settings import Array, Index
 from pymc_smtm.tuning.mixing import autocorrelation_times
-from pymc_smtm.tuning.patches import share_out
 
 #: An epoch keeps at most this many rows and numbers, which bounds memory and time.
 MAX_ROWS, MAX_NUMBERS = 4000, 2_000_000
@@ -100,7 +99,7 @@ class Epoch:
         if len(mixture) == 1:
             return [self.draws]
         rows = np.concatenate(self.draws)
-        owners, parts = share_out(mixture, rows[:, :-1]), []
+        owners, parts = _share_out(mixture, rows[:, :-1]), []
         for k, sphere in enumerate(mixture.spheres):
             parts.append(rows[None, owners == k])
             parts[k][..., :-1] = sphere.window.wrap(parts[k][..., :-1])
@@ -146,3 +145,13 @@ def unwarped(draws: Array, sphere: Geometry) -> Array:
     rows = draws.reshape(-1, draws.shape[-1])
     inputs, jacobians = sphere.unwarp(rows[:, :-1])
     return np.column_stack([inputs, rows[:, -1] + jacobians]).reshape(draws.shape)
+
+
+def _share_out(mixture: Mixture, x: Array) -> Index:
+    """Return a sphere for each row: one of its mode's, in proportion to the density of each."""
+    modes = mixture.locate(x)[1]
+    if not mixture.patches:
+        return modes
+    logs = np.array([own.locate(x)[0] for own in mixture.alone]) + np.log(mixture.weights)[:, None]
+    logs += np.random.default_rng(len(x)).gumbel(size=logs.shape)
+    return np.asarray(np.where(mixture.modes[:, None] == modes, logs, -np.inf).argmax(axis=0))

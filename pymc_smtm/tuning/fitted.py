@@ -29,6 +29,7 @@ from pymc_smtm.tuning.noise import Noise
 from pymc_smtm.tuning.searches import FIRST_SCALE, SURPRISE, Searches
 from pymc_smtm.tuning.sphere import MIN_ESS, around, refit_with_warp
 from pymc_smtm.tuning.strategy import SETTLED_ESS, Positions, Progress, Strategy
+from pymc_smtm.tuning.territory import within
 from pymc_smtm.tuning.warp.bending import Bending
 from pymc_smtm.tuning.warp.relations import relations_of
 
@@ -192,7 +193,12 @@ class Fitted(Strategy):
     def _place(self, survey: Survey, peaks: list[Peak]) -> None:
         progress, memory, seen = self.progress, self.memory, survey.soundings
         memory.modes = tuple(
-            Mode(peak, Bending(survey.cost, seen.rough, seen.heavy), modes.laplace(peak))
+            Mode(
+                peak,
+                Bending(survey.cost, seen.rough, seen.heavy),
+                modes.laplace(peak),
+                places=survey.spots[peak],
+            )
             for peak in peaks
         )
         memory.unweighed, memory.shunned = len(peaks) > 1, False
@@ -237,7 +243,8 @@ class Fitted(Strategy):
     def _bend(self, objective: Objective, positions: Positions, k: int) -> Positions | None:
         """Make one round of the work on the warp of mode `k`. After the last, put it to use."""
         mixture, bending = self.progress.mixture, self.memory.modes[k].bending
-        own, first = modes.within(objective, mixture, k), bending.top == math.inf
+        own = within(objective, self.settings, mixture, self.memory.modes, k)
+        first = bending.top == math.inf
         warped = bending.advance(own, self.settings, mixture.spheres[k], self._guess(k, positions))
         self._use(k, warped, first)
         if ends := bending.endless:
@@ -312,10 +319,11 @@ class Fitted(Strategy):
     def _patch(self, slow: bool) -> bool:
         """Add any patches that are called for, and tell if there were any."""
         progress, before = self.progress, len(self.progress.mixture)
+        rows = np.concatenate(progress.epoch.draws)
         for k, mode in enumerate(self.memory.modes):
+            progress.mixture = patches.on_places(progress.mixture, self.settings, rows, k, mode)
             progress.mixture, mode.angles = patches.far_sides(progress.mixture, k, mode.angles)
         if slow:
-            rows = np.concatenate(progress.epoch.draws)
             progress.mixture = patches.patched(progress.mixture, rows, progress.mixing.time)
         return len(progress.mixture) > before
 

@@ -18,6 +18,7 @@ from pymc_smtm.tuning.modes import Mode
 from pymc_smtm.tuning.necks import Neck
 from pymc_smtm.tuning.searches import FIRST_SCALE
 from pymc_smtm.tuning.sphere import MIN_ESS, around, refit
+from pymc_smtm.tuning.territory import within
 
 #: The search for modes climbs from this many of the draws.
 STARTS = 8
@@ -52,7 +53,9 @@ def imitate(objective: Objective, settings: Settings, draws: Array) -> Imitation
     search = Search(starts[:, :-1], starts[:, -1], guess, Effort(settings.search))
     while (survey := search.advance(objective)) is None:
         pass
-    known = tuple(Mode(peak, log_mass=modes.laplace(peak)) for peak in survey.peaks)
+    known = tuple(
+        Mode(peak, log_mass=modes.laplace(peak), places=survey.spots[peak]) for peak in survey.peaks
+    )
     spheres = tuple(around(peak, settings, objective.reach) for peak in survey.peaks)
     mixture, epoch = Mixture(spheres, modes.weights_for(known)), Epoch(draws.shape[1], (draws,))
     if len(known) > 1:
@@ -60,7 +63,7 @@ def imitate(objective: Objective, settings: Settings, draws: Array) -> Imitation
     parts, ess = epoch.by_sphere(mixture), epoch.mixing(mixture).typical_ess
     shares = np.array([part[..., 0].size for part in parts]) / len(rows)
     for k in np.flatnonzero(shares).tolist():
-        own = modes.within(objective, mixture, k)
+        own = within(objective, settings, mixture, known, k)
         own.visit(rows[:, :-1])
         sphere = _fitted(own, settings, known[k], spheres[k], parts[k], shares[k] * ess)
         mixture = mixture.with_sphere(k, sphere)

@@ -46,12 +46,18 @@ class Mode:
         The log of the integral of the density over it.
     angles : tuple of int
         Those whose far side has been given a patch.
+    places : tuple of Peak
+        Other parts of it that climbs and slices have come to.
+    patched : tuple of int
+        Those among them that have been given a patch.
     """
 
     peak: Peak | None = None
     bending: Bending = field(default_factory=Bending)
     log_mass: float = 0.0
     angles: tuple[int, ...] = ()
+    places: tuple[Peak, ...] = ()
+    patched: tuple[int, ...] = ()
 
 
 def laplace(peak: Peak) -> float:
@@ -104,13 +110,6 @@ def shunned(modes: tuple[Mode, ...], draws: Array) -> NDArray[np.bool_]:
     """Tell for each mode whether it has far fewer effective `draws` than its mass calls for."""
     due = shares_of(modes) * draws.sum()
     return np.asarray((draws < LACKING * due) & (pdtr(draws, due) < CHANCE / len(modes)))
-
-
-def within(objective: Objective, mixture: Mixture, k: int) -> Objective:
-    """Return the density of mode `k` alone."""
-    if len(outlines := mixture.affine) == 1:
-        return objective
-    return objective.confined(lambda x: outlines.locate(x)[1] == k)
 
 
 def log_level(mixture: Mixture, x: Array, lps: Array) -> float:

@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.mixture import Mixture
-from pymc_smtm.settings import Array, Index
+from pymc_smtm.settings import Array, Settings
+from pymc_smtm.tuning.modes import Mode, laplace
+from pymc_smtm.tuning.sphere import around
 
 #: A draw is sticky if its log ratio of the two densities is this far above the median.
 STICKY = 2.5
@@ -33,16 +35,6 @@ MAX_DIM = 30
 WIDE = 0.15
 
 
-def share_out(mixture: Mixture, x: Array) -> Index:
-    """Return a sphere for each row: one of its mode's, in proportion to the density of each."""
-    modes = mixture.locate(x)[1]
-    if not mixture.patches:
-        return modes
-    logs = np.array([own.locate(x)[0] for own in mixture.alone]) + np.log(mixture.weights)[:, None]
-    logs += np.random.default_rng(len(x)).gumbel(size=logs.shape)
-    return np.asarray(np.where(mixture.modes[:, None] == modes, logs, -np.inf).argmax(axis=0))
-
-
 def patched(mixture: Mixture, draws: Array, time: float) -> Mixture:
     """Add a patch if the `draws`, which are rows that end with the log density, call for one."""
     x, lps = draws[:, :-1], draws[:, -1]
@@ -55,6 +47,24 @@ def patched(mixture: Mixture, draws: Array, time: float) -> Mixture:
     mode = int(modes[worst := excess.argmax()])
     patch = _around(mixture.spheres[mode].affine, x[worst], x[sticky & (modes == mode)])
     return _with_patch(mixture, patch, mode)
+
+
+def on_places(mixture: Mixture, settings: Settings, draws: Array, k: int, mode: Mode) -> Mixture:
+    """Add a patch on each place of mode `k` that holds mass, and where chains would stick.
+
+    Chains may never come to such a place, and then their `draws` cannot show what they miss.
+    """
+    if not mode.places or settings.dim > MAX_DIM:
+        return mixture
+    level = np.median(draws[:, -1] - mixture.locate(draws[:, :-1])[0])
+    for n, place in sorted(enumerate(mode.places), key=lambda pair: -pair[1].log_mass):
+        if len(mixture.patches) >= MAX_PATCHES or laplace(place) < level + math.log(IDLE):
+            break
+        excess = place.lp - mixture.locate(place.x[None])[0][0] - level
+        if excess > STICKY and n not in mode.patched:
+            mixture = _with_patch(mixture, around(place, settings, mixture.main.reach), k)
+            mode.patched += (n,)
+    return mixture
 
 
 def far_sides(
