@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from pymc_smtm.chains.driver import drive
-from pymc_smtm.settings import Settings, check_plan, check_settings
+from pymc_smtm.chains.plan import check_plan
+from pymc_smtm.settings import Settings, check_settings
 from pymc_smtm.targets.function import PlainDensity
 from pymc_smtm.targets.plain import likelihood_target, logp_target
 from pymc_smtm.targets.protocol import Target

@@ -1,7 +1,7 @@
 """The options of a sampler, their defaults, and their checks."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -21,13 +21,11 @@ MODES = (*FITTED_MODES, "paper", "step_size", "none")
 MAX_DENSE = 2000
 #: Up to this size "auto" may use a dense matrix, which takes about d^2 evaluations to measure.
 AUTO_DENSE = 400
-#: Draws of each chain, unless ``draws`` or ``ess`` is given.
-DRAWS = 1000
 #: Limits that no real run comes near, so that a slip gets an error and not a hang. The first is on
 #: chains, on tries and on sampled values; the second on the transitions in a draw.
 MAX_COUNT, MAX_TRANSITIONS = 100_000, 10**8
-#: Numbers in the points of one transition of all chains (8 GB), and in a result (800 GB).
-MAX_WORK, MAX_RESULT = 10**9, 10**11
+#: Numbers in the points of one transition of all chains (8 GB).
+MAX_WORK = 10**9
 
 
 @dataclass(frozen=True)
@@ -97,61 +95,6 @@ class Settings:
         return {name: value for name, value in options.items() if value is not None}
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The checked options of a driver. `entropy` is what ``random_seed`` comes to.
-
-    `draws` is None if `ess` alone ends the run.
-    """
-
-    draws: int | None
-    ess: float | None
-    tune: int
-    chains: int
-    cores: int | None
-    entropy: list[int] | None
-    progressbar: bool
-    discard_tuned_samples: bool
-    compute_convergence_checks: bool
-    executor: Any
-    batch_size: int | None
-    checkpoint: Any
-    max_evals: int | None
-    max_tune_evals: int | None
-
-
-def check_plan(given: Mapping[str, Any]) -> Plan:
-    """Check the options of a driver, which are among the arguments that it was `given`."""
-
-    def count(name: str, least: int = 1) -> int | None:
-        return None if given[name] is None else check_count(name, given[name], least)
-
-    check_executor(given["executor"])
-    chains, ess = check_count("chains", given["chains"], most=MAX_COUNT), given["ess"]
-    if ess is not None:
-        ess = _check_real("ess", ess, lambda size: size > 0, "a positive number")
-    max_evals, max_tune_evals = count("max_evals", chains), count("max_tune_evals", 0)
-    # Without a checkpoint the budget is final, so tuning must leave room for draws.
-    if max_tune_evals is None and max_evals and given["checkpoint"] is None:
-        max_tune_evals = max_evals // 2
-    return Plan(
-        draws=count("draws") or (None if ess else DRAWS),
-        ess=ess,
-        tune=check_count("tune", given["tune"], least=0),
-        chains=chains,
-        cores=count("cores"),
-        entropy=None if given["random_seed"] is None else check_seed(given["random_seed"]),
-        progressbar=given["progressbar"],
-        discard_tuned_samples=given["discard_tuned_samples"],
-        compute_convergence_checks=given["compute_convergence_checks"],
-        executor=given["executor"],
-        batch_size=count("batch_size"),
-        checkpoint=given["checkpoint"],
-        max_evals=max_evals,
-        max_tune_evals=max_tune_evals,
-    )
-
-
 def check_settings(
     dim: int,
     sphere: bool = True,
@@ -188,13 +131,13 @@ def check_settings(
             "Use adapt='auto' or adapt='diag'."
         )
     if step_size is not None:
-        step_size = _check_real("step_size", step_size, lambda h: h > 0, "a positive number")
+        step_size = check_real("step_size", step_size, lambda h: h > 0, "a positive number")
     if target_accept is not None:
-        target_accept = _check_real(
+        target_accept = check_real(
             "target_accept", target_accept, lambda p: 0 < p < 1, "a number strictly between 0 and 1"
         )
     if not _is_auto(tail):
-        tail = _check_real("tail", tail, lambda a: a >= 1, "'auto' or a number of at least 1")
+        tail = check_real("tail", tail, lambda a: a >= 1, "'auto' or a number of at least 1")
     if N_tune is None:
         N_tune = _default_tune_tries(tries, adapt, target_accept)
     settings = Settings(
@@ -217,7 +160,7 @@ def check_settings(
         if _is_auto(search)
         else check_count("search", search, 0, "'auto' or ", MAX_COUNT),
     )
-    _check_work(settings, chains=1)
+    check_work(settings, chains=1)
     return settings
 
 
@@ -232,23 +175,8 @@ def check_dim(dim: int, name: str = "The model") -> None:
         )
 
 
-def check_size(settings: Settings, plan: Plan, width: int) -> None:
-    """Refuse a run that no memory could hold, if each draw of a chain is `width` numbers."""
-    _check_work(settings, plan.chains)
-    counts = {"draws": plan.draws} if plan.draws else {"ess": math.ceil(plan.ess or 0)}
-    for name, count in (counts | {"tune": plan.tune * settings.tunes_to_the_end}).items():
-        # A budget is a common way to end a run whose number of draws does not matter.
-        numbers = (
-            min(count if name == "ess" else plan.chains * count, plan.max_evals or math.inf) * width
-        )
-        if numbers > MAX_RESULT:
-            raise ValueError(
-                f"{name}={count} with chains={plan.chains} makes a result of {numbers:,} numbers, "
-                f"and the limit is {MAX_RESULT:,}. Lower {name}, or set max_evals."
-            )
-
-
-def _check_work(settings: Settings, chains: int) -> None:
+def check_work(settings: Settings, chains: int) -> None:
+    """Refuse a transition of all `chains` that no memory could hold."""
     name, tries = max(("N", settings.tries), ("N_tune", settings.tune_tries), key=lambda n: n[1])
     if (numbers := chains * tries * settings.dim) > MAX_WORK:
         raise ValueError(
@@ -305,7 +233,8 @@ def _check_choice(name: str, value: Any, choices: Sequence[str], also: str = "")
         raise ValueError(f"{name}={value!r} is unknown: choose one of {listed}{also}.")
 
 
-def _check_real(name: str, value: Any, allowed: Callable[[float], bool], remedy: str) -> float:
+def check_real(name: str, value: Any, allowed: Callable[[float], bool], remedy: str) -> float:
+    """Return `value` as a finite float that is `allowed`."""
     message = f"{name}={value!r} is not allowed: use {remedy}."
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()

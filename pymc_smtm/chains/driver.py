@@ -5,11 +5,12 @@ import logging
 import warnings
 from typing import Any
 
+from pymc_smtm.chains.plan import Plan
 from pymc_smtm.chains.run import Run
 from pymc_smtm.checkpoint.writer import Checkpoint
 from pymc_smtm.errors import SMTMWarning
 from pymc_smtm.results.convergence import MIN_DRAWS
-from pymc_smtm.settings import Plan, Settings
+from pymc_smtm.settings import Settings
 from pymc_smtm.targets.protocol import Target
 
 _log = logging.getLogger("pymc_smtm")

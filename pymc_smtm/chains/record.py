@@ -5,11 +5,12 @@ from collections.abc import Collection
 import numpy as np
 
 from pymc_smtm.chains.group import Draws
+from pymc_smtm.chains.plan import Plan
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.evaluation.workers import Workers
 from pymc_smtm.results.convergence import Convergence
 from pymc_smtm.results.output import Block
-from pymc_smtm.settings import Array, Plan
+from pymc_smtm.settings import Array
 from pymc_smtm.targets.protocol import Target
 
 

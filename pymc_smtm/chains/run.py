@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_smtm.chains.forecast import Forecast
 from pymc_smtm.chains.group import Chains
+from pymc_smtm.chains.plan import Plan, check_size
 from pymc_smtm.chains.progress import showing
 from pymc_smtm.chains.record import Record
 from pymc_smtm.chains.starts import start
@@ -27,7 +28,7 @@ from pymc_smtm.results.conduct import Conduct, doubts, lacking_neck, longest_sta
 from pymc_smtm.results.convergence import Convergence
 from pymc_smtm.results.findings import Finding
 from pymc_smtm.results.statistics import COLUMNS, NECK, TRANSITIONS
-from pymc_smtm.settings import Plan, Settings, check_size
+from pymc_smtm.settings import Settings
 from pymc_smtm.targets.blobs import BlobForm
 from pymc_smtm.targets.protocol import Target
 from pymc_smtm.tuning.strategy import MAX_THIN

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable, Iterator
 
+from pymc_smtm.chains.plan import Plan
 from pymc_smtm.results.convergence import MAX_RHAT, Convergence
 from pymc_smtm.results.findings import Finding
-from pymc_smtm.settings import Plan
 
 #: Checks begin at this many draws of each chain, since fewer say little of their autocorrelation,
 #: and come at counts that grow by the second number, which bounds what is drawn in excess.

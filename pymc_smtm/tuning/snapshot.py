@@ -16,7 +16,7 @@ from pymc_smtm.search.landscape import Landscape
 from pymc_smtm.search.soundings import Soundings
 from pymc_smtm.search.survey import Lead, Search
 from pymc_smtm.tuning.epoch import Epoch, Mixing
-from pymc_smtm.tuning.fitted import Knowledge
+from pymc_smtm.tuning.exploring import Knowledge
 from pymc_smtm.tuning.modes import Mode
 from pymc_smtm.tuning.necks import Neck
 from pymc_smtm.tuning.noise import Noise
