@@ -295,3 +295,24 @@ def test_simulation_based_calibration_on_a_centred_hierarchy():
         assert stats.kstest(uniform, "uniform").pvalue > 1e-3 / 10
     # A missed neck would put the truth below all draws of log tau too often.
     assert stats.binomtest(int((np.array(ranks)[:, 1] < 0.03).sum()), 300, 0.03).pvalue > 1e-3 / 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_last_bits_of_a_density_change_no_draw(seed):
+    # A compiler may add the terms in any order. Prior draws lie far below the peak here.
+    t = np.linspace(0, 2, 40)
+    y = 3 * np.exp(-t) + 0.5 * np.sin(40 * t)
+
+    def draws(order):
+        def loglike(x):
+            terms = -(((y - x[:, :1] * np.exp(-x[:, 1:2] * t)) / x[:, 2:3]) ** 2) / 2 - np.log(
+                x[:, 2:3]
+            )
+            terms = np.hstack([terms, stats.norm.logpdf(x[:, 3:], 0, x[:, 1:2] ** 4)])
+            return terms[:, ::order].cumsum(axis=1)[:, -1]
+
+        prior = [(0, 1e4), stats.lognorm(1), stats.lognorm(3), *[stats.norm(0, 10)] * 3]
+        options = QUIET | {"vectorized": True, "draws": 20, "random_seed": seed}
+        return pymc_smtm.sample_likelihood(loglike, prior, **options).posterior["x"].values
+
+    assert np.array_equal(draws(1), draws(-1))

@@ -20,8 +20,9 @@ from pymc_smtm.settings import Array, Index
 
 #: Differences span this share of a standard deviation: enough to outweigh a solver's error.
 NUDGE = 0.01
-#: They are rounded to this, so that the last bits of a density cannot change the draws.
-GRAIN = 2.0**-22
+#: They are rounded to this, so that the last bits of a density cannot change the draws. Far from a
+#: peak those bits are large, so only this many are kept of the largest difference at a point.
+GRAIN, BITS = 2.0**-22, 16
 #: Steps that the curvature is learned from (L-BFGS; Nocedal 1980).
 MEMORY = 12
 #: The first step is at most this share of the starts' spread, since a long one jumps over narrow
@@ -126,8 +127,9 @@ def _evaluate(
 
 
 @compiled
-def _rounded(rise: float) -> float:
-    return float(np.rint(rise / GRAIN) * GRAIN)
+def _rounded(rise: float, largest: float) -> float:
+    grain = max(GRAIN, 2.0 ** (math.frexp(largest)[1] - BITS))
+    return float(np.rint(rise / grain) * grain)
 
 
 @compiled
@@ -138,7 +140,7 @@ def _judge(
     """Move to the `trials` that gain, shorten the others, and end the ascents that have stalled."""
     dim = x.shape[1]
     for n, c in enumerate(stepping):
-        own, gain = state[c], _rounded(values[n] - lps[c])
+        own, gain = state[c], _rounded(values[n] - lps[c], values[n] - lps[c])
         if gain > 0:
             for i in range(dim):
                 x[c, i] = trials[c, i]
@@ -165,9 +167,12 @@ def _learn(
         own, new = state[c], nudged[n]
         if own[_FAILURES]:
             continue
+        largest = 0.0
+        for i in range(dim):
+            largest = max(largest, abs(new[i] - lps[c])) if math.isfinite(new[i]) else largest
         for i in range(dim):
             # Near a peak of the given widths, the second term undoes a forward difference's bias.
-            slope = _rounded(new[i] - lps[c]) / nudges[n] + nudges[n] / 2
+            slope = _rounded(new[i] - lps[c], largest) / nudges[n] + nudges[n] / 2
             new[i] = slope if math.isfinite(slope) else 0.0
         along = dot(new, normal, dim)
         for i in range(dim):

@@ -216,9 +216,10 @@ def profile(
 
     values = np.array(sorted(value for value, cut in slices.items() if cut.peak.lp > -math.inf))
     found = [slices[value] for value in values]
-    heights = [cut.height for cut in found]
+    heights = np.array([cut.height for cut in found])
+    heights = np.rint((heights - heights.max()) / GRAIN) * GRAIN
     fine = np.interp(np.arange(FINE * len(values) - FINE + 1) / FINE, range(len(values)), values)
-    density = np.exp(_smoothly(fine, values, heights) - max(heights))
+    density = np.exp(_smoothly(fine, values, heights))
     below = np.append(0, np.cumsum(np.diff(fine) * (density[1:] + density[:-1])))
     shares = below / below[-1] if len(values) > 1 else np.ones(1)
 
@@ -226,7 +227,7 @@ def profile(
     if len(values) > 1:
         tangents = np.gradient([cut.peak.x for cut in found], values, axis=0)
         widths[own] = np.ptp(np.interp([0.16, 0.84], shares, fine)) / 2
-    deep = np.flatnonzero(np.array(heights) > max(heights) - DEPTH)
+    deep = np.flatnonzero(heights > -DEPTH)
     wholes = (
         slicer.whole(found[k], tangents[k], widths) for k in (np.argmax(heights), *deep[[0, -1]])
     )
@@ -237,9 +238,9 @@ def profile(
     return Profile(index, fine, shares, log_volumes, peak, tuple(ends), kept, aside)
 
 
-def _smoothly(at: Array, values: Array, heights: list[float]) -> Array:
+def _smoothly(at: Array, values: Array, heights: Array) -> Array:
     if len(values) == 1:
-        return np.array(heights)
+        return heights
     return np.asarray(scipy.interpolate.PchipInterpolator(values, heights)(at))
 
 
