@@ -30,6 +30,9 @@ SKEW_SAMPLES = 4
 NO_SKEW = 4 * GRAIN
 #: A value is a scale if one of its standard deviations changes the others' log volume by this.
 SQUEEZE = 0.5
+#: A value runs along a ridge if, this many standard deviations out on a straight line, the density
+#: has fallen the second number of times as far as a Gaussian. Groups in a hierarchy gave under 1.6.
+FAR, BENT = 3.0, 2.0
 #: The most scales. Each costs a row of slices.
 MAX_SCALES = 5
 #: A second difference over one width that is below this is no measure of a spread.
@@ -92,6 +95,18 @@ def find_scales(
         scales.append(best := int(left[squeezes.argmax()]))
         rows, left = _holding(rows, best), left[(squeezes > SQUEEZE) & (left != best)]
     return scales
+
+
+def find_ridge(objective: Objective, peak: Peak, drivers: Index, held: list[int]) -> int | None:
+    """Return the one of the `drivers` that runs along the most bent ridge, given those `held`."""
+    free = drivers[~np.isin(drivers, held)]
+    if not (len(free) and len(held) < min(MAX_SCALES, len(peak.x) - 1)):
+        return None
+    rows = reduce(_holding, held, peak.scale.full())
+    ways = rows[free] @ rows.T / np.linalg.norm(rows[free], axis=1, keepdims=True)
+    falls = -Site(objective, peak.x, peak.lp, FAR**2 / 2, objective.reach).both_ways(FAR * ways)
+    bends = np.where(np.isfinite(falls), falls, 0.0).max(axis=0)
+    return int(free[bends.argmax()]) if bends.max() > BENT else None
 
 
 def _holding(root: Array, index: int) -> Array:

@@ -57,6 +57,11 @@ class Slice:
         """Its log mass."""
         return self.peak.log_mass + self.correction
 
+    def holding(self, place: int) -> "Slice":
+        """Return the same mass, with the free value at this `place` now held last, at its peak."""
+        given = _given(self.peak, np.delete(np.arange(len(self.peak.x)), place))
+        return Slice(np.append(self.at, self.peak.x[place]), given, self.height - given.log_mass)
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -98,6 +103,20 @@ class Profile:
         """Return the values below which these `shares` of the mass lie."""
         return np.asarray(np.interp(shares, self.shares, self.values))
 
+    def holding(self, place: int) -> "Profile":
+        """Return the same, with the free value at this `place` held in all its slices."""
+        slices, aside = (
+            tuple(cut.holding(place) for cut in own) for own in (self.slices, self.aside)
+        )
+        return replace(self, slices=slices, aside=aside)
+
+
+def _given(peak: Peak, free: Index) -> Peak:
+    """Return the Gaussian of the `free` values, with the others at the `peak`."""
+    whitening = peak.scale.solve(np.eye(len(peak.x)))
+    root = np.linalg.inv(np.linalg.qr(whitening[free].T, mode="r"))
+    return Peak(peak.x[free], peak.lp, Scale.of(root))
+
 
 class _Slicer:
     """Cuts along ``held[own]``, near the Gaussian guess `start`."""
@@ -105,12 +124,11 @@ class _Slicer:
     def __init__(self, objective: Objective, start: Peak, held: Index, own: int) -> None:
         self._objective, self._held, self._own = objective, held, own
         self.free = free = np.setdiff1d(np.arange(len(start.x)), held)
-        whitening = start.scale.solve(np.eye(len(start.x)))
-        given = np.linalg.inv(np.linalg.qr(whitening[free].T, mode="r"))
+        self.first = Slice(start.x[held], _given(start, free))
+        whitening, given = start.scale.solve(np.eye(len(start.x))), self.first.peak.scale.full()
         #: How the free values follow the held ones, and the standard deviations of those.
         self.tangents = -given @ given.T @ whitening[free] @ whitening[held].T
         self.widths = start.scale.marginal()[held]
-        self.first = Slice(start.x[held], Peak(start.x[free], start.lp, Scale.of(given)))
 
     def placed(self, at: Array, rest: Array) -> Array:
         """Return whole points, given rows of the free values."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pymc_smtm.search.bends import MAX_SCALES, find_scales, rank_drivers
+from pymc_smtm.search.bends import MAX_SCALES, find_ridge, find_scales, rank_drivers
 from pymc_smtm.search.climb import Peak
 from pymc_smtm.search.couplings import couplings
 from pymc_smtm.search.objective import Objective
@@ -74,11 +74,30 @@ def examine(objective: Objective, peak: Peak) -> Structure:
         if not (found := _profiles(objective, peak, held, budget)):
             break
         profiles, peak, ends = found, found[-1].peak, found[0].ends
+    if len(profiles) == len(held) and (
+        along := _along_a_ridge(objective, peak, drivers, held, budget)
+    ):
+        position = along.index - sum(k < along.index for k in held)
+        profiles, peak = [*(own.holding(position) for own in profiles), along], along.peak
     first = [own.index for own in profiles]
     order = np.array(
         list(dict.fromkeys([*first, *held, *drivers, *np.lexsort((-degrees, normal))]))
     )
     return Structure(peak, pattern, order, tuple(profiles))
+
+
+def _along_a_ridge(
+    objective: Objective, peak: Peak, drivers: Index, held: list[int], budget: int
+) -> Profile | None:
+    """Slice along any ridge that is left once the `held` values are given.
+
+    A curve that is fitted with unknown noise has a scale, but it is the curve that bends.
+    """
+    if (index := find_ridge(objective, peak, drivers, held)) is None:
+        return None
+    if found := profile(objective, peak, index, np.array([*held, index]), budget):
+        objective.visit(np.array([place.x for place in (found.peak, *found.ends)]))
+    return found
 
 
 def _profiles(objective: Objective, peak: Peak, held: list[int], budget: int) -> list[Profile]:
