@@ -137,3 +137,15 @@ def test_a_code_names_its_value_after_a_trip_through_a_double():
     assert codes.label(numbers[3] | codes.WHOLE | codes.SPREAD, layout.shapes) == "b"
     assert "not in the result" in codes.label(numbers[0], {"b": (2, 3)})
     assert numbers[0] == 0xF030C6CB * 2**20  # Results store it.
+
+
+def test_a_ridge_beside_a_scale_is_sliced_and_the_scale_keeps_its_marginal():
+    def logp(x):
+        log_scale, along, *across = x.T
+        squares = along**2 + ((across - along**2) ** 2).sum(axis=0) * 16
+        return -2 * log_scale**2 - 4 * log_scale - squares * np.exp(-2 * log_scale) / 2
+
+    scale, ridge = examined(logp, 5).profiles
+    assert (scale.index, ridge.index) == (0, 1)
+    shares = np.array([0.03, 0.5, 0.97])
+    assert scale.quantiles(shares) == pytest.approx(stats.norm.ppf(shares, 0, 0.5), abs=0.25)

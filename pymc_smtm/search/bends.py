@@ -51,12 +51,10 @@ def rank_drivers(objective: Objective, peak: Peak, pattern: sparse.csr_array) ->
     if not (candidates := (pattern.sum(axis=1) > 0) & ~normal).any():
         return np.zeros(0, np.intp), normal
 
-    def slopes(offset: Array) -> Array:
-        rises = site.rises(offset + STEP * np.vstack([np.zeros(len(root)), root.T]))
-        return np.asarray(rises[1:] - rises[0]) / STEP
-
-    middle = slopes(0 * offsets[0])
-    bends = np.array([slopes(at) + slopes(-at) - 2 * middle for at in offsets])
+    places = np.vstack([0 * offsets[0], offsets, -offsets])
+    rises = site.rises(places[:, None] + STEP * np.vstack([0 * offsets[0], root.T]))
+    slopes = (rises[:, 1:] - rises[:, :1]) / STEP
+    bends = slopes[1:].reshape(2, SAMPLES, -1).sum(axis=0) - 2 * slopes[0]
     bends, rows = np.where(np.isfinite(bends), bends, 0.0), root
     drivers: list[int] = []
     while candidates.any() and len(drivers) < MAX_DRIVERS:
@@ -74,16 +72,14 @@ def find_scales(
     """Return those `held`, and then the `candidates` that set the spread of others."""
     site, widths = Site(objective, peak.x, peak.lp, 1.0, objective.reach), peak.scale.conditional()
 
-    def log_bends(offset: Array, axes: Index) -> Array:
-        steps = axis_rows(axes, widths[axes], len(widths))
-        rises = site.rises(offset + np.vstack([0 * offset, steps, -steps]))
-        return np.asarray(np.log(FLAT + abs(rises[1:].reshape(2, -1).sum(axis=0) - 2 * rises[0])))
-
     def squeeze(k: int, rows: Array) -> float:
         """Move value `k` while the others follow it, and see how their widths change."""
         others = pattern.indices[pattern.indptr[k] : pattern.indptr[k + 1]]
         offset = STEP * rows @ rows[k] / np.linalg.norm(rows[k])
-        changes = (log_bends(offset, others) - log_bends(-offset, others)) / 2
+        steps = axis_rows(others, widths[others], len(widths))
+        rises = site.rises(np.array([[offset], [-offset]]) + np.vstack([0 * offset, steps, -steps]))
+        bends = rises[:, 1:].reshape(2, 2, -1).sum(axis=1) - 2 * rises[:, :1]
+        changes = np.subtract(*np.log(FLAT + abs(bends))) / 2
         return abs(float(changes[np.isfinite(changes)].sum())) / 2 / STEP
 
     rows, scales = reduce(_holding, held, peak.scale.full()), [*held]
@@ -121,7 +117,7 @@ def _all_skews(site: Site, offsets: Array, widths: Array, degrees: Index) -> Arr
     Each factor of a product is normal given the other, but the two together are not. So a value
     with no skew of its own gets that of moving it together with the less coupled such values.
     """
-    skews: Array = np.array([_skews(site, at, np.diag(widths)) for at in offsets]).max(axis=0)
+    skews: Array = _skews(site, offsets[:, None], np.diag(widths)).max(axis=0)
     plain = [k for k in np.argsort(degrees, kind="stable") if degrees[k] and skews[k] <= NO_SKEW]
 
     def joint(values: list[int]) -> float:
@@ -139,5 +135,5 @@ def _all_skews(site: Site, offsets: Array, widths: Array, degrees: Index) -> Arr
 
 def _skews(site: Site, offset: Array, steps: Array) -> Array:
     """Return the size of the third difference along each of the `steps`; 1 at a wall."""
-    rises = [site.rises(offset + at * steps) for at in (-1.5, -0.5, 0.5, 1.5)]
-    return np.nan_to_num(np.abs(np.array([1, -3, 3, -1]) @ rises), nan=1.0, posinf=1.0)
+    rises = site.rises(np.stack([offset + at * steps for at in (-1.5, -0.5, 0.5, 1.5)], axis=-2))
+    return np.nan_to_num(np.abs(rises @ [1, -3, 3, -1]), nan=1.0, posinf=1.0)

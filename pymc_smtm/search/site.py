@@ -40,7 +40,12 @@ class Site:
     reach: Array
 
     def rises(self, steps: Array) -> Array:
-        """Return the change in log density at each of `steps`, in units of `drop`."""
+        """Return the change in log density at each of `steps`, in units of `drop`.
+
+        The steps may be stacked along several axes, and go out as one batch.
+        """
+        if steps.ndim > 2:
+            return self.rises(steps.reshape(-1, len(self.x))).reshape(steps.shape[:-1])
         inside = (np.abs(steps) < self.reach).all(axis=1)
         if inside.all():
             values = self.logp(self.x + steps)
