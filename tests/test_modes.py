@@ -289,3 +289,13 @@ def test_both_branches_of_a_product_are_followed_to_their_ends(width, seed):
         assert_share(factor < -1.5 * width, far / 2)
     assert len(report(result).steps[0].modes) == 2
     assert_evidence(result, np.log(np.trapezoid(density, grid) * 0.1 * np.sqrt(2 * np.pi)))
+
+
+def test_a_run_on_bent_modes_resumes_with_the_same_draws(tmp_path):
+    prior, options = [stats.norm(0, 6)] * 2, {"draws": 20, "random_seed": 0}
+    whole, path = sample(product, prior, **options), tmp_path / "run.smtm"
+    for budget in np.linspace(500, tuning_evals(whole), 8, endpoint=False, dtype=int).tolist():
+        with pytest.warns(SMTMWarning, match="during tuning"):
+            sample(product, prior, checkpoint=path, max_evals=budget, **options)
+    resumed = sample(product, prior, checkpoint=path, **options)
+    assert np.array_equal(resumed.posterior["x"], whole.posterior["x"])

@@ -31,7 +31,7 @@ NO_SKEW = 4 * GRAIN
 #: A value is a scale if one of its standard deviations changes the others' log volume by this.
 SQUEEZE = 0.5
 #: A value runs along a ridge if, this many standard deviations out on a straight line, the density
-#: has fallen the second number of times as far as a Gaussian. Groups in a hierarchy gave under 1.6.
+#: has fallen the second number of times as far as a Gaussian. Groups in hierarchies gave 1 to 1.6.
 FAR, BENT = 3.0, 2.0
 #: The most scales. Each costs a row of slices.
 MAX_SCALES = 5
