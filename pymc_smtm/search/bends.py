@@ -100,9 +100,16 @@ def find_ridge(objective: Objective, peak: Peak, drivers: Index, held: list[int]
         return None
     rows = reduce(_holding, held, peak.scale.full())
     ways = rows[free] @ rows.T / np.linalg.norm(rows[free], axis=1, keepdims=True)
-    falls = -Site(objective, peak.x, peak.lp, FAR**2 / 2, objective.reach).both_ways(FAR * ways)
-    bends = np.where(np.isfinite(falls), falls, 0.0).max(axis=0)
-    return int(free[bends.argmax()]) if bends.max() > BENT else None
+    site = Site(objective, peak.x, peak.lp, FAR**2 / 2, objective.reach)
+    falls = np.nan_to_num(-site.both_ways(FAR * ways), posinf=0.0)
+    side, k = np.unravel_index(falls.argmax(), falls.shape)
+    if not falls[side, k] > BENT:
+        return None
+    # Skew falls fast too, but only off a ridge can the other values climb back.
+    across = STEP * _holding(rows, free[k]).T
+    up, down = site.rises((1 - 2 * side) * FAR * ways[k] + np.stack([across, -across]))
+    slopes = np.nan_to_num((up - down) * site.drop / (2 * STEP), posinf=0.0, neginf=0.0)
+    return int(free[k]) if slopes @ slopes > FAR**2 else None
 
 
 def _holding(root: Array, index: int) -> Array:
