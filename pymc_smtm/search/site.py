@@ -29,6 +29,11 @@ MAX_PROBES = 20
 GRAIN = 2.0**-16
 
 
+def rounded(rises: Array) -> Array:
+    """Drop the last bits of differences in log density, so that they change no draw."""
+    return np.rint(rises / GRAIN) * GRAIN
+
+
 @dataclass(frozen=True)
 class Site:
     """A point, and the fall in log density that counts as one unit around it."""
@@ -52,7 +57,7 @@ class Site:
         else:
             values = np.full(len(steps), -np.inf)
             values[inside] = self.logp(self.x + steps[inside])
-        return np.rint((values - self.lp) / (self.drop * GRAIN)) * GRAIN
+        return rounded((values - self.lp) / self.drop)
 
     def both_ways(self, steps: Array) -> Array:
         """Return the rises forwards in one row, and backwards in another."""

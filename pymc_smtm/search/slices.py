@@ -14,7 +14,7 @@ import scipy
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.climb import Peak, climb
 from pymc_smtm.search.objective import Objective
-from pymc_smtm.search.site import GRAIN
+from pymc_smtm.search.site import rounded
 from pymc_smtm.settings import Array, Index
 
 #: Slices go outwards until the mass has fallen by this many nats, which leaves a thousandth.
@@ -159,7 +159,7 @@ class _Slicer:
         peak, w = cut.peak, self._objective.rng.standard_normal((WEIGHINGS, len(self.free)))
         lps = self._objective(self.placed(cut.at, peak.x + peak.scale.apply(w)))
         # The peak itself counts as one more point, so some weight is never zero.
-        weights = np.append(np.rint((lps - peak.lp) / GRAIN) * GRAIN + (w * w).sum(axis=1) / 2, 0)
+        weights = np.append(rounded(lps - peak.lp) + (w * w).sum(axis=1) / 2, 0)
         return replace(cut, correction=float(np.logaddexp.reduce(weights)) - math.log(len(weights)))
 
     def aside(self, cut: Slice, widths: Array) -> list[Slice]:
@@ -205,7 +205,7 @@ class _Slicer:
         for k, nudge in enumerate(NUDGE * np.diag(self.widths)):
             if k != self._own:
                 up, down = (self._objective(self.placed(cut.at + n, rest)) for n in (nudge, -nudge))
-                rises = np.rint((up - down) / GRAIN) * GRAIN / (2 * NUDGE)
+                rises = rounded(up - down) / (2 * NUDGE)
                 slopes[k] = rises[0] + (rises[1:] - rises[0]).sum() / 2
         return np.where(np.isfinite(slopes), slopes, 0.0)
 
@@ -235,7 +235,7 @@ def profile(
     values = np.array(sorted(value for value, cut in slices.items() if cut.peak.lp > -math.inf))
     found = [slices[value] for value in values]
     heights = np.array([cut.height for cut in found])
-    heights = np.rint((heights - heights.max()) / GRAIN) * GRAIN
+    heights = rounded(heights - heights.max())
     fine = np.interp(np.arange(FINE * len(values) - FINE + 1) / FINE, range(len(values)), values)
     density = np.exp(_smoothly(fine, values, heights))
     below = np.append(0, np.cumsum(np.diff(fine) * (density[1:] + density[:-1])))

@@ -71,14 +71,14 @@ def examine(objective: Objective, peak: Peak) -> Structure:
         held = held or drivers[: MAX_SCALES if apart else 1].tolist()
         if len(held) == len(profiles):
             break
-        if not (found := _profiles(objective, peak, held, budget)):
+        if not (found := _profiles(objective, peak, held, held, budget)):
             break
         profiles, peak, ends = found, found[-1].peak, found[0].ends
-    if len(profiles) == len(held) and (
-        along := _along_a_ridge(objective, peak, drivers, held, budget)
-    ):
-        position = along.index - sum(k < along.index for k in held)
-        profiles, peak = [*(own.holding(position) for own in profiles), along], along.peak
+    # A curve that is fitted with unknown noise has a scale, but it is the curve that bends.
+    ridge = find_ridge(objective, peak, drivers, held) if len(profiles) == len(held) else None
+    if ridge is not None and (found := _profiles(objective, peak, [ridge], [*held, ridge], budget)):
+        position = ridge - sum(k < ridge for k in held)
+        profiles, peak = [own.holding(position) for own in profiles] + found, found[0].peak
     first = [own.index for own in profiles]
     order = np.array(
         list(dict.fromkeys([*first, *held, *drivers, *np.lexsort((-degrees, normal))]))
@@ -86,24 +86,12 @@ def examine(objective: Objective, peak: Peak) -> Structure:
     return Structure(peak, pattern, order, tuple(profiles))
 
 
-def _along_a_ridge(
-    objective: Objective, peak: Peak, drivers: Index, held: list[int], budget: int
-) -> Profile | None:
-    """Slice along any ridge that is left once the `held` values are given.
-
-    A curve that is fitted with unknown noise has a scale, but it is the curve that bends.
-    """
-    if (index := find_ridge(objective, peak, drivers, held)) is None:
-        return None
-    if found := profile(objective, peak, index, np.array([*held, index]), budget):
-        objective.visit(np.array([place.x for place in (found.peak, *found.ends)]))
-    return found
-
-
-def _profiles(objective: Objective, peak: Peak, held: list[int], budget: int) -> list[Profile]:
-    """Slice along each of the `held` values in turn. Returns none if any of them fails."""
+def _profiles(
+    objective: Objective, peak: Peak, along: list[int], held: list[int], budget: int
+) -> list[Profile]:
+    """Slice `along` some of the `held` values in turn. Returns none if any of them fails."""
     profiles = []
-    for index in held:
+    for index in along:
         if not (found := profile(objective, peak, index, np.array(held), budget)):
             return []
         profiles.append(found)

@@ -11,7 +11,7 @@ from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.search.climb import Peak
 from pymc_smtm.search.landscape import NEGLIGIBLE
 from pymc_smtm.search.objective import Objective
-from pymc_smtm.search.site import GRAIN
+from pymc_smtm.search.site import rounded
 from pymc_smtm.settings import Array
 from pymc_smtm.tuning.warp.bending import Bending
 
@@ -86,7 +86,7 @@ def weigh(objective: Objective, mixture: Mixture, modes: tuple[Mode, ...]) -> ND
     for k, (mode, own) in enumerate(zip(modes, spheres, strict=True)):
         assert mode.peak
         rough, logs = laplace(mode.peak), lps[sources == k] - own.locate(drawn[k])[0]
-        logs = np.rint((logs[np.isfinite(logs)] - rough) / GRAIN) * GRAIN
+        logs = rounded(logs[np.isfinite(logs)] - rough)
         excess = float(logsumexp(logs)) - math.log(count) if len(logs) else -math.inf
         even = len(logs) > 0 and 1 / (softmax(logs) ** 2).sum() > SURE * count
         sure[k] = even and excess > -AGREEMENT

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.window import Window
 from pymc_smtm.search.objective import Objective
-from pymc_smtm.search.site import GRAIN
+from pymc_smtm.search.site import rounded
 from pymc_smtm.search.structure import Structure
 from pymc_smtm.settings import Array
 from pymc_smtm.tuning.warp.guess import from_slices, gaussian, sources_of
@@ -101,7 +101,7 @@ class Training:
         """Go on, with the chains' `draws` as rows that end with their log densities."""
         draws = draws[np.sort(np.unique(draws[:, 0], return_index=True)[1])]
         draws = draws[:: math.ceil(len(draws) / MAX_VISITED)]
-        self.visited = np.column_stack([draws[:, :-1], _rounded(draws[:, -1] - self.level)])
+        self.visited = np.column_stack([draws[:, :-1], rounded(draws[:, -1] - self.level)])
         self.sketch, self.batches, self.misfits = self.best, (), ()
 
     def advance(self, objective: Objective, outline: Scale) -> bool:
@@ -149,12 +149,7 @@ def _rises(objective: Objective, x: Array, level: float, sketch: Sketch, outline
     lps = np.full(len(x), -math.inf)
     if (inside := Window.around(sketch.centre, outline, objective.reach).holds(x)).any():
         lps[inside] = objective(x[inside])
-    return _rounded(lps - level)
-
-
-def _rounded(rises: Array) -> Array:
-    """Drop the last bits of a density, so that they change no draw."""
-    return np.rint(rises / GRAIN) * GRAIN
+    return rounded(lps - level)
 
 
 def _misfit(errors: Array) -> tuple[float, float]:
