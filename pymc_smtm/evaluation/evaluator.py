@@ -221,7 +221,7 @@ class Evaluator:
             raise
         except Exception as error:
             if len(x) == 1:
-                return [-math.inf if isinstance(error, self._reject_on) else error]
+                return [math.nan if isinstance(error, self._reject_on) else error]
             # Only the points one by one can tell which of them raised.
             outcomes = [self._at(row, self.context) for row in x]
             if isinstance(error, self._reject_on) or any(

@@ -27,7 +27,7 @@ _loading = threading.Lock()
 
 
 def attempt(density: Any, reject_on: Any, x: Array, context: Array) -> Any:
-    """Return the log density at one point, or the exception that it raised."""
+    """Return the log density at one point, or the exception that it raised: NaN if rejected."""
     try:
         # A copy, because the user's code may write to its argument or keep it.
         if density.vectorized:
@@ -35,7 +35,7 @@ def attempt(density: Any, reject_on: Any, x: Array, context: Array) -> Any:
         return density(x.copy(), context)
     except Exception as error:
         rejected = isinstance(error, reject_on) and not isinstance(error, ResultError)
-        return -math.inf if rejected else error
+        return math.nan if rejected else error
 
 
 class Task:
