@@ -12,7 +12,7 @@ from pymc_smtm.results.conduct import MODES, Conduct, apart, check_conduct
 from pymc_smtm.results.convergence import MAX_RHAT, Convergence
 from pymc_smtm.results.efficiency import check_efficiency
 from pymc_smtm.results.findings import Finding
-from pymc_smtm.results.history import History, bulk_of, group_of, read_steps, values_of
+from pymc_smtm.results.history import History, bulk_of, group_of, notes_of, read_steps, values_of
 from pymc_smtm.results.learned import learned
 from pymc_smtm.results.output import SHORTFALL, SPHERE
 from pymc_smtm.results.shares import ModeReport, check_shares, labels_of, shares_of
@@ -189,7 +189,7 @@ def report(idata: Any, *, var_names: str | Sequence[str] | None = None) -> Repor
     if convergence.rhat > MAX_RHAT and unexplained and apart(*bulk_of(values_of(posterior))):
         findings.append(MODES)
     findings += convergence.check()
-    if shortfall := getattr(getattr(idata, SPHERE, None), "attrs", {}).get(SHORTFALL):
+    if shortfall := notes_of(idata).get(SHORTFALL):
         findings.append(Finding("ess", True, *shortfall.split("\n")))
     findings.sort(key=lambda finding: not finding.serious)
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]

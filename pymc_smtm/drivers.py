@@ -41,7 +41,7 @@ def compile_model(model: Any = None) -> "CompiledModel":
 
 
 def sample(
-    model_or_compiled: Any = None,
+    model: Any = None,
     *,
     draws: int | None = None,
     ess: float | None = None,
@@ -70,7 +70,7 @@ def sample(
 
     Parameters
     ----------
-    model_or_compiled : pymc.Model or the result of compile_model, optional
+    model : pymc.Model or the result of compile_model, optional
         By default the model of the enclosing ``with`` block.
     draws : int, optional
         Recorded draws of each chain, by default 1000. With `ess` it is a cap, by default none.
@@ -129,9 +129,7 @@ def sample(
     plan = check_plan(locals())
     from pymc_smtm.model.compiled import CompiledModel
 
-    compiled = model_or_compiled
-    if not isinstance(compiled, CompiledModel):
-        compiled = compile_model(step_options.pop("model", None) if compiled is None else compiled)
+    compiled = model if isinstance(model, CompiledModel) else compile_model(model)
     target = compiled._target(initvals, var_names, idata_kwargs)
     if (keep := (idata_kwargs or {}).get("save_warmup")) is not None:
         plan = replace(plan, discard_tuned_samples=not keep)

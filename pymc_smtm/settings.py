@@ -63,11 +63,6 @@ class Settings:
         return self.loc is not None and self.scale is not None
 
     @property
-    def extra_starts(self) -> int | None:
-        """How many look for other modes, or None for as many as keep finding them."""
-        return 0 if self.search is None and (self.placed or not self.fitted) else self.search
-
-    @property
     def tunes_to_the_end(self) -> bool:
         """Whether every tuning draw is made: by the paper's rule, or to show the burn-in."""
         return self.adapt == "paper" or bool(self.thin and not self.fitted)
@@ -193,9 +188,10 @@ def _default_tune_tries(tries: int, adapt: str, target_accept: float | None) -> 
 def check_count(
     name: str, value: Any, least: int = 1, also: str = "", most: float = math.inf
 ) -> int:
-    """Return `value` if it is a whole number from `least` to `most`."""
+    """Return `value` if it is a whole number from `least` to `most`. It may be written as 1e5."""
     message = f"{name}={value!r} is not allowed: use {also}a whole number of at least {least}."
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if isinstance(value, bool) or not whole:
         raise TypeError(message)
     if int(value) < least:
         raise ValueError(message)

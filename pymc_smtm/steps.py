@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import uuid
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
@@ -22,7 +21,7 @@ from rich.table import Column
 
 from pymc_smtm.errors import SMTMWarning
 from pymc_smtm.model.density import ModelDensity, choose_variables, layouts
-from pymc_smtm.model.notices import Audience, Letter, begin_run
+from pymc_smtm.model.notices import Audience, Mailbox
 from pymc_smtm.model.stepper import Stepper
 from pymc_smtm.results import statistics
 from pymc_smtm.settings import Array, Weight, check_executor, check_settings
@@ -90,7 +89,7 @@ class _Step(ArrayStepShared):
         self.labels = density.layout.labels
         self.tune = True
         self._executor_pid = None if executor is None else os.getpid()
-        self._audience, self._token = Audience(type(self).__name__), uuid.uuid4().hex
+        self._audience, self._mailbox = Audience(type(self).__name__), Mailbox(type(self).__name__)
         self._in_run = False
         self._restored: Any = None
 
@@ -98,7 +97,6 @@ class _Step(ArrayStepShared):
         return (self.vars,), {"model": self._model}
 
     def __getstate__(self) -> dict[str, Any]:
-        begin_run()
         self._stepper.rewind()  # Before the generator is pickled, which the stepper shares.
         # PyMC keeps the constructor's arguments, and an executor among them does not pickle.
         return {k: v for k, v in vars(self).items() if k != "_BlockedStep__newargs"}
@@ -169,11 +167,13 @@ class _Step(ArrayStepShared):
             )
         values, stats, notice = self._stepper.draw(point, self.tune, self.rng)
         stats["warning"] = None
-        if notice and multiprocessing.current_process().name.startswith("worker_chain"):
+        if notice:
+            text, process = self._audience.hear(notice), multiprocessing.current_process().name
             # A warning would stay in the chain's process; PyMC logs this one in the user's.
-            stats = Letter(stats, self._token, self._audience, notice)
-        elif notice and (text := self._audience.hear(notice)):
-            warnings.warn(text, SMTMWarning, stacklevel=3)
+            if process.startswith("worker_chain") and (text or notice.first):
+                stats["warning"] = self._mailbox.warning(process, notice, text)
+            elif text:
+                warnings.warn(text, SMTMWarning, stacklevel=3)
         return values, [stats]
 
     @staticmethod
@@ -227,8 +227,8 @@ class SMTM(_Step):
         measured, up to 1000.
     search : "auto" or int, default "auto"
         How many extra starts look for other modes; 0 looks only from the chain's own start. "auto"
-        goes on while new modes turn up. It is 0 if the whole sphere is not fitted, or if `loc` and
-        `scale` are given. Beside other steps there is no search.
+        goes on while new modes turn up. It is 0 if the whole sphere is not fitted. Beside other
+        steps there is no search.
     executor : optional
         Where batches of evaluations run: a ``concurrent.futures`` executor, a pool with ``map``,
         or a Dask client. It needs ``pm.sample(cores=1)``.

@@ -68,7 +68,7 @@ def test_a_fence_through_the_bulk_keeps_the_target_invariant(name):
         chain.put(x, float(case.target.logp(x)))
         chain.lift(mixture)
         chain.registers["log_step"] = math.log(case.step_size)
-    kernel = Kernel(mixture, (0,), case.move, 0.0, Fence(6.0, 0.0), steps)
+    kernel = Kernel(mixture, case.move, 0.0, Fence(6.0, 0.0), steps)
     table, evaluator = (
         np.zeros((count, 1, ROW_SIZE)),
         Evaluator(density, np.empty(0), batch_size=count),

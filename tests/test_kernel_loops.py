@@ -56,7 +56,7 @@ def run(case, loop, stride=1, forbidden=()):
     chain.lift(Mixture.of(case.geometry))
     chain.registers["log_step"] = math.log(case.step_size)
     table, evaluator = np.zeros((1, LENGTH // stride, ROW_SIZE)), Evaluator(density, np.empty(0))
-    kernel = Kernel(chain.lifted_on, (0,), case.move, 0.0, thin=stride)
+    kernel = Kernel(chain.lifted_on, case.move, 0.0, thin=stride)
     x = walk([chain], kernel, weigher(case.weight), evaluator, table)
     return x[0], table[0], density.points
 

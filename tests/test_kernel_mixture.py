@@ -68,7 +68,7 @@ def run(target, mixture, move, starts, rng):
         chain.registers["log_step"] = math.log(0.7)
     evaluator = Evaluator(Density(target, "eager"), np.empty(0), batch_size=len(starts))
     table = np.zeros((len(starts), 1, kernel.ROW_SIZE))
-    frozen = Kernel(mixture, (0,), move, 0.0, thin=TRANSITIONS)
+    frozen = Kernel(mixture, move, 0.0, thin=TRANSITIONS)
     return walk(chains, frozen, weigher("global"), evaluator, table)[:, 0], table[:, 0]
 
 

@@ -58,9 +58,8 @@ class Forecast:
             total = 0
         else:
             phase, bound = f"Sampling {size} chains", "about"
-            cost = max(
-                1, (by_then - self._origin) / count if count else chains.outcome[0].most_evals
-            )
+            worst = size * chains.outcome[0].most_evals
+            cost = max(1, (by_then - self._origin) / count if count else worst)
             total = max(int(min(total, count + (evaluator.budget - by_then) / cost)), count, 1)
             left = max((total - count) * cost - (calls - by_then), 1)
         return Status(

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_smtm.chains.chain import Chain
+from pymc_smtm.chains.failures import with_any_hole
 from pymc_smtm.chains.walks import walk
 from pymc_smtm.checkpoint.state import State
 from pymc_smtm.evaluation import blas
-from pymc_smtm.evaluation.evaluator import Evaluator
+from pymc_smtm.evaluation.evaluator import RANDOM_ON_WORKERS, Evaluator
+from pymc_smtm.evaluation.floors import Floors, without_floors
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.transition import (
     JACOBIAN,
@@ -64,6 +66,7 @@ class Chains:
         reach: Array,
         rngs: Sequence[np.random.Generator],
         shared: bool = False,
+        given: bool = True,
     ) -> None:
         self._settings, self._weigher, self._reach = settings, weigher, reach
         tries = max(settings.tries, settings.tune_tries)
@@ -73,7 +76,7 @@ class Chains:
         #: The table that the compiled loop is filling.
         self._filling: Array | None = None
         self.threads: Executor | None = None
-        self._tuner = Tuner(settings, weigher.code, reach, len(rngs), shared)
+        self._tuner = Tuner(settings, weigher.code, reach, len(rngs), shared, given)
         self._tuned: tuple[Kernel, Findings] | None = None
         #: Evaluations, and those not finite, that the next draw of each chain is to report.
         self._unreported = np.zeros((len(rngs), 2))
@@ -109,6 +112,11 @@ class Chains:
         return bool(self.outcome[1].found & Found.CUT)
 
     @property
+    def random(self) -> bool:
+        """Whether tuning has found that the density is random."""
+        return bool(self.outcome[1].found & Found.RANDOM)
+
+    @property
     def activity(self) -> str:
         """What tuning is doing, in words."""
         return self._tuner.activity if self.started else "starting"
@@ -138,11 +146,17 @@ class Chains:
     def start(self, evaluator: Evaluator, points: Array) -> None:
         """Put each chain on a point."""
         before, lps = evaluator.count, _values(evaluator, points)
+        floors = Floors(evaluator)
         for x, lp in zip(points, lps, strict=True):
             if not (math.isfinite(lp) and np.isfinite(x).all()):
                 raise ValueError(
                     f"The log density is not finite at the start {evaluator.describe(x)}. "
                     + evaluator.density.blame(x, evaluator.context)
+                )
+            if floors.holds(x, lp):
+                raise ValueError(
+                    f"The log density is {lp:g} at and around the start {evaluator.describe(x)}, "
+                    "which stands for -inf, and so is not finite. Choose a possible start."
                 )
         self.place(points, lps, evaluator.count - before, 0)
 
@@ -167,10 +181,12 @@ class Chains:
             # Each chain may need one more evaluation, where it lands.
             limit = before[0] + self.allowance - self.spent(evaluator) - len(self.members)
 
+            level = max(chain.lp for chain in self.members)
+
             def logp(x: Array) -> Array:
                 if evaluator.count + len(x) > limit:
                     raise Exhausted
-                return evaluate(x)
+                return without_floors(evaluate(x), level)
 
             objective = Objective(
                 logp,
@@ -187,6 +203,8 @@ class Chains:
             self._land(evaluator, *landing)
             self._share_step()
         self.charge(evaluator.count - before[0], evaluator.nonfinite - before[1])
+        if evaluator.remote and self.random:
+            raise ValueError(RANDOM_ON_WORKERS)
         return True
 
     def _land(self, evaluator: Evaluator, points: Array, lps: Array) -> None:
@@ -228,19 +246,25 @@ class Chains:
         self._steady = self._steady or self._with_statistics(*self._tuner.so_far(tries=1))
         return self._walk(evaluator, count, *self._steady)
 
-    def freeze(self, evaluator: Evaluator, most_thin: int = MAX_THIN) -> None:
-        """End tuning. From here on the transition is fixed."""
+    def freeze(self, evaluator: Evaluator, most_thin: int = MAX_THIN, check: bool = True) -> None:
+        """End tuning, and `check` for holes. From here on the transition is fixed."""
         if not self.frozen:
             with blas.quietly():
                 kernel, findings = self._tuner.finish(self._positions(), most_thin)
             if flat := ", ".join(evaluator.density.improper_priors):
                 found = int(findings.found | Found.IMPROPER_PRIOR)
                 findings = replace(findings, found=found, improper_priors=flat)
+            if check and self._settings.fitted and findings.settled:
+                before = evaluator.count, evaluator.nonfinite
+                findings = with_any_hole(findings, kernel, evaluator, self._tuner.met_nonfinite)
+                self.charge(evaluator.count - before[0], evaluator.nonfinite - before[1])
             self._tuned, self._steady = (kernel, findings), None
             self._share_step()
 
     def draw(self, evaluator: Evaluator, count: int) -> Draws:
         """Make `count` recorded draws, after `freeze`."""
+        if evaluator.remote and self.random:  # It was tuned elsewhere.
+            raise ValueError(RANDOM_ON_WORKERS)
         self._steady = self._steady or self._with_statistics(*self.outcome)
         for chain in self.members:
             chain.trail = []
@@ -278,13 +302,13 @@ class Chains:
     ) -> tuple[Array, Array]:
         table = np.empty((len(self.members), rows, len(template)))
         table[:] = template
-        for chain, ground in zip(self.members, kernel.grounds, strict=True):
-            if chain.lifted_on is not ground:
+        for chain in self.members:
+            if chain.lifted_on is not kernel.mixture:
                 with blas.quietly():
-                    chain.lift(ground)
+                    chain.lift(kernel.mixture)
         # The compiled loop cannot stop for the budget, so it must be able to afford the worst.
         if planned := evaluator.native and self.counting:
-            evaluator.afford(rows * kernel.most_evals)
+            evaluator.afford(len(self.members) * rows * kernel.most_evals)
             self._filling = table
         x = walk(self.members, kernel, self._weigher, evaluator, table, self.threads)
         if planned:
@@ -319,8 +343,7 @@ class Chains:
         if not self.frozen:
             steering = np.array([[c.registers[name] for name in _STEERING] for c in members])
             snapshot = {"tag": TAG, "tuner": self._tuner.snapshot(), "steering": steering}
-        grounds = zip(members, kernel.grounds, strict=True)
-        lifted = [chain.lifted_on is ground and len(ground) == 1 for chain, ground in grounds]
+        lifted = [len(kernel.mixture) == 1 and c.lifted_on is kernel.mixture for c in members]
         z = np.array([chain.work.z[0] for chain in members])
         jacobian = np.where(lifted, [chain.work.slots[0, JACOBIAN] for chain in members], np.nan)
         rngs = [chain.rng.bit_generator.state for chain in members]
@@ -342,12 +365,12 @@ class Chains:
         elif elapsed:
             self._tuner.restart(state.kernel, state.findings, elapsed)
         self._share_step()
-        grounds = self.outcome[0].grounds
+        mixture = self.outcome[0].mixture
         for c, chain in enumerate(self.members):
             chain.put(state.x[c], Evaluation(state.lp[c], pick(state.blobs, c)))
             if state.exact and not np.isnan(state.jacobian[c]):
                 chain.work.z[0], chain.work.slots[0, JACOBIAN] = state.z[c], state.jacobian[c]
-                chain.lifted_on = grounds[c]
+                chain.lifted_on = mixture
             if state.snapshot:
                 for name, value in zip(_STEERING, state.snapshot["steering"][c], strict=True):
                     chain.registers[name] = value

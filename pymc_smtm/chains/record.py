@@ -8,6 +8,7 @@ from pymc_smtm.chains.group import Draws
 from pymc_smtm.chains.plan import Plan
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.evaluation.workers import Workers
+from pymc_smtm.kernel.transition import ROW_EVALS
 from pymc_smtm.results.convergence import Convergence
 from pymc_smtm.results.output import Block
 from pymc_smtm.settings import Array
@@ -21,8 +22,8 @@ class Record:
         self, target: Target, plan: Plan, evaluator: Evaluator, blocks: list[Block]
     ) -> None:
         self.blocks, self._target, self._evaluator = blocks, target, evaluator
-        # A checkpoint recognises its model by the density at the points.
-        self._with_points = plan.checkpoint is not None
+        # A checkpoint recognises its model at the points, and a point that repeats saves a call.
+        self._with_points = plan.checkpoint is not None or bool(target.costly_expand)
         self._expanders = None
         if plan.executor is not None and target.costly_expand:
             self._expanders = Workers(plan.executor, target.costly_expand, plan.batch_size)
@@ -55,13 +56,31 @@ class Record:
     def add(self, tuning: bool, draws: Draws) -> None:
         """Keep the next `draws`."""
         x = draws.x
-        values = self._expand(x.reshape(-1, x.shape[2])).reshape(*x.shape[:2], -1)
+        if self._target.costly_expand:
+            values = self._expand_the_moves(draws)
+        else:
+            values = self._target.expand(x.reshape(-1, x.shape[2])).reshape(*x.shape[:2], -1)
         points = x.copy() if self._with_points and not np.array_equal(x, values) else None
         self.blocks.append(Block(tuning, values, draws.table, points, draws.blobs))
 
+    def _expand_the_moves(self, draws: Draws) -> Array:
+        """Call the black box for each draw that differs from the one before, and count that."""
+        chains, count, dim = draws.x.shape
+        x = np.full((chains, count + 1, dim), np.nan)
+        values = np.empty((chains, count + 1, self._target.schema.layout.size))
+        if self.blocks and (last := self.blocks[-1]).points is not None:
+            x[:, 0], values[:, 0] = last.points[:, -1], last.values[:, -1]
+        x[:, 1:] = draws.x
+        moved = (x[:, 1:] != x[:, :-1]).any(axis=2)
+        if moved.any():
+            values[:, 1:][moved] = self._expand(draws.x[moved])
+        draws.table[..., ROW_EVALS] += moved
+        self._evaluator.count += int(moved.sum())
+        latest = np.maximum.accumulate(moved * np.arange(1, count + 1), axis=1)
+        return np.take_along_axis(values, latest[..., None], axis=1)
+
     def _expand(self, x: Array) -> Array:
         if self._expanders is None:
-            return self._target.expand(x)
-        distinct, places = np.unique(x, axis=0, return_inverse=True)
-        outcomes = self._expanders.map(distinct, np.empty(0))
-        return np.array(list(map(self._evaluator.unwrap, outcomes, distinct)))[places.ravel()]
+            return np.concatenate([self._target.expand(row[None]) for row in x])
+        outcomes = self._expanders.map(x, np.empty(0))
+        return np.array(list(map(self._evaluator.unwrap, outcomes, x)))

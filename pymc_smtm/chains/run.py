@@ -28,6 +28,7 @@ from pymc_smtm.results.conduct import Conduct, doubts, lacking_neck, longest_sta
 from pymc_smtm.results.convergence import Convergence
 from pymc_smtm.results.findings import Finding
 from pymc_smtm.results.statistics import COLUMNS, NECK, TRANSITIONS
+from pymc_smtm.search import holes
 from pymc_smtm.settings import Settings
 from pymc_smtm.targets.blobs import BlobForm
 from pymc_smtm.targets.protocol import Target
@@ -61,9 +62,14 @@ class Run:
         seeds = np.random.SeedSequence(entropy).spawn(plan.chains)
         self._starts = target.starts([int(seed.spawn(1)[0].generate_state(1)[0]) for seed in seeds])
         weigher, rngs = Weigher(settings.weight), list(map(np.random.default_rng, seeds))
-        self._chains = chains = Chains(settings, weigher, target.reach, rngs)
+        self._chains = chains = Chains(
+            settings, weigher, target.reach, rngs, given=not target.drawn
+        )
         chains.counting = True
-        chains.allowance = math.inf if plan.max_tune_evals is None else plan.max_tune_evals
+        #: The calls that recording a draw may take. They come after it, so budgets hold them back.
+        self._recording = plan.chains * bool(target.costly_expand)
+        if plan.max_tune_evals is not None:
+            chains.allowance = plan.max_tune_evals - self._recording
         width = plan.batch_size
         if plan.executor is None:
             width = width or plan.chains * settings.tries
@@ -76,7 +82,7 @@ class Run:
         if saved:
             self._open(saved, entropy, weigher)
         evaluator.count = self.record.total(ROW_EVALS) + chains.unreported
-        evaluator.budget = plan.max_evals or np.inf
+        evaluator.budget = (plan.max_evals or np.inf) - self._recording
         self._measure = lru_cache(maxsize=1)(self._measure_afresh)
         self._stopping = Stopping(plan, self._measure)
         self._forecast = Forecast(chains, evaluator, self._stopping)
@@ -156,7 +162,9 @@ class Run:
         if chains.cut or (done and chains.unreported):
             self._write_off()
             self._account_for_the_rest()
-        chains.freeze(evaluator, self._affordable_thin())
+        # A final budget that the check would use up is better spent on draws.
+        check = bool(self._saved) or evaluator.budget - evaluator.count > 2 * holes.MOST_EVALS
+        chains.freeze(evaluator, self._affordable_thin(), check)
         self._commit()
 
     def _write_off(self) -> None:
@@ -181,12 +189,16 @@ class Run:
             self._forecast,
             self._chains.outcome,
         )
-        done, size, worst = self.record.count(tuning=False), 1, kernel.most_evals
+        done, size = self.record.count(tuning=False), 1
+        # The result's pointwise log densities take their calls once the run has ended.
+        later = self._plan.chains * self._target.calls_for_groups
+        worst = self._plan.chains * kernel.most_evals + self._recording + later
         forecast.begin(done, self.record.total(ROW_EVALS, tuning=[False]))
         for goal in self._stopping.counts(findings.time / kernel.thin):
             while done < goal:
-                evaluator.afford(worst)
-                count = int(min(size, goal - done, (evaluator.budget - evaluator.count) / worst))
+                evaluator.afford(worst + later * done)
+                room = evaluator.budget - evaluator.count - later * done
+                count = int(min(size, goal - done, room / worst))
                 began = time.perf_counter()
                 self.record.add(False, self._chains.draw(evaluator, count))
                 self._commit()
@@ -233,7 +245,7 @@ class Run:
     def result(self, whole: bool = False) -> Any:
         """Return the draws so far; if `whole`, with the groups that are computed from them."""
         target, seconds, more = self._target, time.perf_counter() - self._began, None
-        run = self.record.first(self._drawn), *self._chains.outcome
+        run = self.record.first(self._drawn), self._plan.chains, *self._chains.outcome
         if whole and target.more_groups and self._drawn:
             more = target.more_groups(output.build(replace(target.schema, hidden=()), *run, False))
         keep_tuning = not (self._plan.discard_tuned_samples and self._drawn)
@@ -250,9 +262,10 @@ class Run:
         ).table
         transitions = table[..., TRANSITIONS]
         stays = longest_stays(transitions, table[..., ROW_ACCEPTED])
-        neck = lacking_neck(table[:, -1:, NECK].ravel(), self._target.density.layout.shapes)
+        shapes = self._target.density.layout.shapes
+        neck = lacking_neck(table[:, -1:, NECK].ravel(), shapes)
         conduct = transitions.sum(axis=1), stays, neck, table[..., ROW_CROSSINGS].sum()
-        found = doubts(Conduct.of(findings, *conduct, range(count)))
+        found = doubts(Conduct.of(findings, shapes, *conduct, range(count)))
         return [shortfall, *found] if (shortfall := self._stopping.shortfall) else found
 
     def _commit(self) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_smtm.chains.group import Chains
 from pymc_smtm.evaluation.evaluator import Evaluator
+from pymc_smtm.evaluation.floors import Floors
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.protocol import Target
 
@@ -25,12 +26,12 @@ def start(chains: Chains, evaluator: Evaluator, target: Target, x: Array) -> Ite
     count, before = len(x), (evaluator.count, evaluator.nonfinite)
     rngs = [chain.rng.spawn(1)[0] for chain in chains.members]
     found: dict[int, tuple[Array, float]] = {}
-    lacking, tried = list(range(count)), 0
+    lacking, tried, floors = list(range(count)), 0, Floors(evaluator)
     while True:
         values = evaluator.values(x)
-        found |= {
-            c: (row, lp) for c, row, lp in zip(lacking, x, values, strict=True) if lp > -math.inf
-        }
+        for c, row, lp in zip(lacking, x, values, strict=True):
+            if lp > -math.inf and not floors.holds(row, lp):
+                found[c] = row, lp
         lacking, tried = [c for c in lacking if c not in found], tried + len(x)
         yield
         enough = tried >= SHARED_AFTER * count or evaluator.count + len(lacking) > chains.allowance
@@ -39,7 +40,8 @@ def start(chains: Chains, evaluator: Evaluator, target: Target, x: Array) -> Ite
         if tried >= max(MAX_DRAWS, MAX_DRAWS_A_CHAIN * count):
             raise ValueError(
                 f"The likelihood is not finite at any of {tried} draws from the prior, such as "
-                f"{evaluator.describe(x[0])}. Check it there, narrow the prior, or give x0."
+                f"{evaluator.describe(x[0])}. A constant such as -1e300 counts as -inf. Check it "
+                "there, narrow the prior, or give x0."
             )
         x = target.starts([int(rngs[c].integers(2**63)) for c in lacking])
     spare = list(found.values())

@@ -34,7 +34,7 @@ def walk(
 ) -> Array:
     """Make a draw for each row of `stats`, fill it in, and return the points.
 
-    Each chain walks on the mixture that it was lifted on. Chains of a compiled density run apart,
+    The chains must have been lifted on the kernel's mixture. Those of a compiled density run apart,
     on `threads` if given. Others share their batches. All ways give the same draws.
     """
     x = np.empty((*stats.shape[:2], len(chains[0].x)))
@@ -43,7 +43,8 @@ def walk(
         for c, chain in enumerate(chains)
     }
     # A budget must run out at the same place whatever the batch size.
-    afforded = evaluator.count + stats.shape[1] * kernel.most_evals <= evaluator.budget
+    most = len(chains) * stats.shape[1] * kernel.most_evals
+    afforded = evaluator.count + most <= evaluator.budget
     ahead = afforded and evaluator.gains_ahead(len(chains) * kernel.move.tries)
     for chain in chains:
         chain.foreseen = [] if ahead else None

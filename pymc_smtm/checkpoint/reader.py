@@ -104,4 +104,5 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Any:
     """
     stored = read(Path(path))
     state = stored.state
-    return output.build(stored.schema, stored.blocks, state.kernel, state.findings, True)
+    run = stored.blocks, len(state.x), state.kernel, state.findings
+    return output.build(stored.schema, *run, True)

@@ -38,6 +38,8 @@ _FINDINGS = (
     "direction",
     "searched",
     "improper_priors",
+    "hole",
+    "hole_detail",
 )
 _NECK = ("index", "code", "way", "limits")
 _RELATION = ("follower", "driver", "follower_code", "driver_code")
@@ -93,7 +95,7 @@ class State:
     def to_record(self) -> dict[str, Any]:
         """Return it as numbers, strings, arrays, and lists and dicts of them."""
         return {
-            "kernel": _kernel_record(self.kernel),
+            "kernel": _kernel_record(self.kernel) | {"homes": [0] * len(self.x)},
             "findings": _findings_record(self.findings),
             "visits": self.visits,
             "frozen": self.frozen,
@@ -105,7 +107,10 @@ class State:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "State":
         """Undo `to_record`. A snapshot with another tag is left out."""
-        snapshot = record["snapshot"]
+        snapshot, chains = record["snapshot"], _take(record["chains"], _CHAINS)
+        if any(record["kernel"]["homes"]):
+            # Each chain walked on one sphere alone, and must now be lifted on the whole mixture.
+            chains["jacobian"] = np.full(len(chains["x"]), np.nan)
         return cls(
             kernel=_kernel(record["kernel"]),
             findings=_findings(record["findings"]),
@@ -113,7 +118,7 @@ class State:
             frozen=record["frozen"],
             started=record["started"],
             snapshot=snapshot if snapshot and snapshot["tag"] == TAG else None,
-            **_take(record["chains"], _CHAINS),
+            **chains,
         )
 
 
@@ -164,7 +169,6 @@ def _kernel_record(kernel: Kernel) -> dict[str, Any]:
         "spheres": list(map(_sphere_record, kernel.mixture.spheres)),
         "weights": kernel.mixture.weights,
         "patches": list(kernel.mixture.patches),
-        "homes": list(kernel.homes),
         "move": _pick(kernel.move, _MOVE),
         "fence": kernel.fence and _pick(kernel.fence, _FENCE),
     }
@@ -176,4 +180,4 @@ def _kernel(record: dict[str, Any]) -> Kernel:
     move = Move(weight=GLOBAL, **_take(record["move"], _MOVE))
     fence = record["fence"] and Fence(**_take(record["fence"], _FENCE))
     plain = _take(record, ("log_step", "thin"))
-    return Kernel(mixture, homes=tuple(record["homes"]), move=move, fence=fence, **plain)
+    return Kernel(mixture, move=move, fence=fence, **plain)

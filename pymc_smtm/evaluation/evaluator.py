@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Generator, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 from typing import Any, Protocol
@@ -20,6 +21,15 @@ from pymc_smtm.targets.space import Space
 
 #: What a point was asked for under, and its outcome: None where the prior is zero, with no call.
 Answer = tuple[Any, Outcome | None]
+
+#: Near here the exponential function leaves the range of doubles.
+MAX_EXPONENT = 700.0
+
+RANDOM_ON_WORKERS = (
+    "The log density is random: it gives different values at one point. Worker processes hold "
+    "copies of its random generators, and can repeat each other's numbers, which would bias the "
+    "draws. Leave the executor out, or use a ThreadPoolExecutor."
+)
 
 
 class Memory(Protocol):
@@ -49,6 +59,12 @@ class Evaluator:
         The log prior of rows, as in `Density`. It costs no evaluation.
     prior_draws : callable or None
         As in `Density`.
+    space : Space or None
+        What turns points into the density's arguments.
+    blurred : callable or None
+        Tells the rows that doubles cannot tell from a bound, if the density cannot allow for that.
+    remote : bool
+        Whether copies of the density make the calls, in other processes.
     eager : bool
         Whether one batch is cheaper than its points one by one.
     count, nonfinite : int
@@ -71,13 +87,15 @@ class Evaluator:
         space: Space | None = None,
     ) -> None:
         self.density, self.context, self._reject_on = density, context, reject_on
-        self._at, self._space = partial(attempt, density, reject_on), space
+        self._at, self.space = partial(attempt, density, reject_on), space
         self._workers = None if executor is None else Workers(executor, self._at, batch_size)
         self.native = None if self._workers else density.native(context)
         self.prior: LogDensity | None = space.log_prior if space and space.has_prior else None
         if prior := density.prior:
             self.prior = lambda x: prior(x, context)
         self.prior_draws = space.draw if space and space.drawable else density.prior_draws
+        self.blurred = space.blurred if space and not space.has_prior else None
+        self.remote = not (executor is None or isinstance(executor, ThreadPoolExecutor))
         self.eager = self._workers is not None or density.vectorized
         self._batch_size = (density.vectorized and batch_size) or 1
         self.count = self.nonfinite = self.pending = self.recalled = 0
@@ -95,24 +113,36 @@ class Evaluator:
 
     def __call__(self, x: Array) -> Array:
         """Return the log density of each row: -inf where it is not finite. Exceptions escape."""
+        return self._array(x, failed=-math.inf)
+
+    def with_failures(self, x: Array) -> Array:
+        """Return the same, but NaN where the density fails and does not mean to be zero."""
+        values = self._array(x, failed=math.nan)
+        if self.blurred:
+            values[self.blurred(x) & (values > -math.inf)] = math.nan
+        # The exponential of an unconstrained value may have overflowed, or be zero.
+        overflowed = (np.abs(x[:, self.density.transformed]) > MAX_EXPONENT).any(axis=1)
+        values[overflowed & (values == -math.inf)] = math.nan
+        return values
+
+    def _array(self, x: Array, failed: float) -> Array:
         if not self.native:
-            return np.array(self.values(x))
+            return np.array(self.values(x, failed))
         self.afford(len(x))
         x, values, row = np.ascontiguousarray(x), np.empty(len(x)), 0
         arguments = self.native.address, self.native.table, x, values[:, None]
         while (row := evaluate_rows(*arguments, row)) < len(x):
             values[row] = self.unwrap(self._at(x[row], self.context), x[row])
             row += 1
-        bad = ~np.isfinite(values)
         self.count += len(x)
-        self.nonfinite += int(np.count_nonzero(bad))
-        values[bad] = -np.inf
+        self.nonfinite += len(x) - int(np.count_nonzero(np.isfinite(values)))
+        values[~(values < np.inf)] = failed
         return values
 
-    def values(self, x: Array) -> list[float]:
-        """Return the same as a list, in which a value keeps its blobs."""
+    def values(self, x: Array, failed: float = -math.inf) -> list[float]:
+        """Return a list of them, in which a value keeps its blobs, and NaN or +inf is `failed`."""
         if self.native:
-            return list(self(x))
+            return list(self._array(x, failed))
         values: list[float] = []
         while len(values) < len(x):
             # A budget runs out at the same point whatever the batch size.
@@ -120,7 +150,7 @@ class Evaluator:
             for outcome, row in zip(self.batch(rows, needed=True), rows, strict=True):
                 value = -math.inf if outcome is None else self.unwrap(outcome, row)
                 self.nonfinite += not (outcome is None or math.isfinite(value))
-                values.append(value if math.isfinite(value) else -math.inf)
+                values.append(value if value < math.inf else failed)
         return values
 
     def afford(self, count: int) -> None:
@@ -148,8 +178,8 @@ class Evaluator:
     def admit(self, u: Array, keys: Sequence[Any]) -> tuple[list[Answer], list[Call]]:
         """Count the rows of `u`. Return the answers that need no call, and calls for the rest."""
         x, offsets = u, [0.0] * len(u)
-        if self._space:
-            x, logs = self._space.constrain(u)
+        if self.space:
+            x, logs = self.space.constrain(u)
             offsets = logs.tolist()
         if not self.native:  # The kernel's own evaluations are planned, and counted, by rows.
             self.afford(len(u) - offsets.count(-math.inf))
@@ -205,7 +235,7 @@ class Evaluator:
 
     def describe(self, u: Array) -> str:
         """Show a point as the density got it."""
-        return self.density.layout.describe(self._space.values(u[None])[0] if self._space else u)
+        return self.density.layout.describe(self.space.values(u[None])[0] if self.space else u)
 
     def unwrap(self, outcome: Outcome, x: Array) -> float:
         """Return a value, or raise the exception with its point attached."""

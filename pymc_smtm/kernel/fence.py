@@ -33,7 +33,7 @@ class Fence:
     def widened(self, priors: Array, dim: int) -> "Fence":
         """Return one that also has points with these log priors well inside it."""
         top = max(self.top, float(priors.max()))
-        depth = max(_prior_depth(dim), LEAD * (top - float(priors.min()))) + SLACK * abs(top)
+        depth = max(prior_depth(dim), LEAD * (top - float(priors.min()))) + SLACK * abs(top)
         return Fence(top, min(self.level, top - depth))
 
     def drawn(self, normal: float) -> float:
@@ -42,5 +42,6 @@ class Fence:
 
 
 @cache
-def _prior_depth(dim: int) -> float:
+def prior_depth(dim: int) -> float:
+    """Return how far the log of a normal prior of `dim` values falls on the way to the fence."""
     return float(gammainccinv(dim / 2, OUTSIDE))

@@ -16,9 +16,6 @@ class Kernel:
     ----------
     mixture : Mixture
         A sphere for each mode.
-    homes : tuple of int
-        A zero for each chain. In a checkpoint from before there were leaps between modes, the one
-        sphere that each chain walks on.
     move : Move
         What a transition does.
     log_step : float
@@ -30,7 +27,6 @@ class Kernel:
     """
 
     mixture: Mixture
-    homes: tuple[int, ...]
     move: Move
     log_step: float
     fence: Fence | None = None
@@ -43,12 +39,5 @@ class Kernel:
 
     @property
     def most_evals(self) -> int:
-        """The most evaluations that one draw of every chain can take."""
-        return len(self.homes) * self.thin * (2 * self.move.tries - 1)
-
-    @property
-    def grounds(self) -> list[Mixture]:
-        """What each chain walks on."""
-        if any(self.homes):
-            return [self.mixture.alone[home] for home in self.homes]
-        return [self.mixture] * len(self.homes)
+        """The most evaluations that one draw of one chain can take."""
+        return self.thin * (2 * self.move.tries - 1)

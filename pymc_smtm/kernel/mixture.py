@@ -72,6 +72,12 @@ class Mixture:
         spheres = tuple(compress(self.spheres, kept))
         return Mixture(spheres, weights / weights.sum(), tuple(patches.tolist()))
 
+    def renumbered(self, order: Index) -> "Mixture":
+        """Return the same density, with its modes in this `order`."""
+        every = [*order.tolist(), *range(len(order), len(self))]
+        patches = tuple(every.index(mode) for mode in self.patches)
+        return Mixture(tuple(self.spheres[k] for k in every), self.weights[every], patches)
+
     def with_sphere(self, k: int, sphere: Geometry) -> "Mixture":
         """Return the same with another sphere in place `k`."""
         return replace(self, spheres=(*self.spheres[:k], sphere, *self.spheres[k + 1 :]))

@@ -10,7 +10,7 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constant
 from pymc.initial_point import make_initial_point_fn, make_initial_point_fns_per_chain
 
 from pymc_smtm.model.density import ModelDensity, choose_variables
-from pymc_smtm.model.graph import shared_inputs
+from pymc_smtm.model.graph import has_black_box, shared_inputs
 from pymc_smtm.model.recording import Recorder, check_idata_kwargs, log_densities, shown_names
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.protocol import Target
@@ -107,12 +107,14 @@ class CompiledModel:
             dims | dict(options.get("dims") or {}),
         )
         schema = Schema(recorder.layout, dims, coords, [name for name in free if name not in shown])
-        pointwise = options["log_likelihood"] or options["log_prior"]
+        pointwise = [names for key in ("log_likelihood", "log_prior") if (names := options[key])]
+        costly = [has_black_box(model.logp([model[n] for n in names])) for names in pointwise]
         return Target(
             density, density.reach, starts, expand, schema, data,
             costly_expand=recorder.function if recorder.costly else None,
             derived=set(shown) - set(free),
             more_groups=partial(log_densities, model, options) if pointwise else None,
+            calls_for_groups=sum(costly),
         )  # fmt: skip
 
 

@@ -13,13 +13,16 @@ from pymc_smtm.model import priors
 from pymc_smtm.model.function import FlatFunction
 from pymc_smtm.model.graph import (
     factors,
-    guard,
     half_periods,
     has_black_box,
     log_prior,
     on_vectors,
     terms,
+    ties,
+    transformed_positions,
+    with_failures,
 )
+from pymc_smtm.model.guard import Guard
 from pymc_smtm.settings import Array, check_dim
 from pymc_smtm.targets.layout import Layout
 from pymc_smtm.targets.protocol import PriorDraws
@@ -80,6 +83,10 @@ class ModelDensity:
         How the point and the context are flattened.
     reach : ndarray
         Half the period of each position of the point.
+    tied : list of str
+        If there is a black box, the other variables that it reads or that share a term with these.
+    rest : FlatFunction or None
+        If there is a black box and a context that is not tied, the terms that the context changes.
     """
 
     vectorized = False
@@ -96,12 +103,20 @@ class ModelDensity:
         self.layout, self.others = layouts(model, variables, point)
         self.reach = half_periods(model, self.layout)
         self._model, options = model, compile_kwargs
-        inputs, [logp] = on_vectors(model, [model.logp(factors(model))], self.layout, self.others)
+        self.transformed = transformed_positions(model, self.layout)
+        logp = with_failures(model.logp(factors(model)))
+        inputs, [logp] = on_vectors(model, [logp], self.layout, self.others)
         self._logp = FlatFunction(model, inputs, logp, 1, options)
-        self._guard: FlatFunction | None = None
-        if (check := guard(model)) is not None:
-            inputs, [check] = on_vectors(model, [check], self.layout, self.others)
-            self._guard = FlatFunction(model, inputs, check, 1, options, try_numba=False)
+        self._guard: Guard | None = None
+        self.tied: list[str] = []
+        self.rest: FlatFunction | None = None
+        if has_black_box(logp):
+            self._guard = Guard(model, self.layout, self.others, options)
+        if self._guard and self.others.size:
+            self.tied, rest = ties(model, variables)
+            if not self.tied:
+                inputs, [rest] = on_vectors(model, [rest], self.layout, self.others)
+                self.rest = FlatFunction(model, inputs, rest, 1, options, try_numba=False)
         # A compiled loop has no fence, and an Op that Numba compiles is no solver's wrapper.
         if self._guard and not self._logp.compiled:
             own = [rv for rv in model.free_RVs if model.rvs_to_values[rv] in variables]
@@ -120,9 +135,8 @@ class ModelDensity:
 
     def __call__(self, x: Array, context: Array) -> float:
         """Return the log density, without troubling a black box where it is zero anyway."""
-        with np.errstate(all="ignore"):
-            if self._guard and not math.isfinite(self._guard(x, context)[0]):
-                return -math.inf
+        if self._guard:
+            return self._guard.around(self._logp, x, context)
         return float(self._logp(x, context)[0])
 
     def native(self, context: Array) -> Native | None:
@@ -141,7 +155,7 @@ class ModelDensity:
         """Name the variables whose log density is not finite at a start."""
         model, bad = self._model, []
         inputs, logps = on_vectors(model, terms(model), self.layout, self.others)
-        guarded = self._guard and not math.isfinite(self._guard(x, context)[0])
+        guarded = self._guard and not self._guard.allows(x, context)
         for variable, term in zip(factors(model), logps, strict=True):
             if not (guarded and has_black_box(term)):
                 function = FlatFunction(model, inputs, term, 1, {"mode": "FAST_COMPILE"}, False)

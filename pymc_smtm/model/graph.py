@@ -14,7 +14,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_smtm.settings import Array
+from pymc_smtm.settings import Array, Index
 from pymc_smtm.targets.layout import Layout
 
 
@@ -35,7 +35,7 @@ def on_vectors(
 
 def joined(outputs: Sequence[Any]) -> Any:
     """Lay `outputs` end to end as doubles."""
-    flat = [_plain(out).ravel() for out in outputs]
+    flat = [plain(out).ravel() for out in outputs]
     return pt.concatenate([part.astype("float64") for part in flat])
 
 
@@ -47,38 +47,38 @@ def factors(model: Any) -> list[Any]:
 
 def terms(model: Any) -> list[Any]:
     """Return the log density of each of the `factors`, as a scalar."""
-    return [_plain(term).sum() for term in model.logp(factors(model), sum=False)]
+    return [plain(term).sum() for term in model.logp(factors(model), sum=False)]
 
 
 def log_prior(model: Any, variables: Sequence[Any]) -> Any:
     """Return the log density of these free `variables`, less any term that has a black box."""
-    every = [_plain(term).sum() for term in model.logp(list(variables), sum=False)]
+    every = [plain(term).sum() for term in model.logp(list(variables), sum=False)]
     return sum((term for term in every if not has_black_box(term)), pt.constant(np.float64(0)))
 
 
-def guard(model: Any) -> Any | None:
-    """Return a graph that is finite only where the model's black boxes are worth calling.
+def with_failures(logp: Any) -> Any:
+    """Make `logp` NaN where it is -inf and a black box gave NaN, which PyMC's checks would hide."""
+    results = [v for v in ancestors([logp]) if v.owner and _is_foreign(v.owner.op)]
+    for result in results:
+        if isinstance(result.type, pt.TensorType) and result.dtype.startswith("float"):
+            logp = pt.switch(pt.isinf(logp) & pt.isnan(result).any(), np.nan, logp)
+    return logp
 
-    None if the model has no black box.
+
+def ties(model: Any, variables: Sequence[Any]) -> tuple[list[str], Any]:
+    """Return the other variables that share a term with `variables`, or that a black box reads.
+
+    Also returns the sum of the terms that have none of `variables`.
     """
-    every = terms(model)
-    cheap = [term for term in every if not has_black_box(term)]
-    if len(cheap) == len(every):
-        return None
-    free = [rv for rv in model.free_RVs if model.rvs_to_transforms.get(rv) is not None]
-    for rv in free:
-        value, *parameters = model.replace_rvs_by_values([rv, *rv.owner.inputs])
-        # A value that overflowed, or was rounded onto a bound, has no finite way back. The
-        # switch keeps PyTensor from cancelling the two transforms.
-        finite = pt.switch(pt.isinf(_plain(value)), np.nan, _plain(value))
-        if hasattr(value, "dims"):
-            from pytensor.xtensor import as_xtensor  # The import warns under PyMC 5.
-
-            finite = as_xtensor(finite, dims=value.dims)
-        back = _plain(model.rvs_to_transforms[rv].forward(finite, *parameters))
-        if not has_black_box(back):
-            cheap.append(pt.switch(pt.isinf(back) | pt.isnan(back), -np.inf, 0.0).sum())
-    return sum(cheap, pt.constant(0.0))
+    tied, rest = set[Any](), pt.constant(np.float64(0))
+    for term in terms(model):
+        read = set(ancestors([term])).intersection(model.value_vars)
+        if read.intersection(variables) or has_black_box(term):
+            tied |= read
+        else:
+            rest += term
+    others = [value for value in model.value_vars if value in tied and value not in variables]
+    return [model.values_to_rvs[value].name for value in others], rest
 
 
 def has_black_box(output: Any) -> bool:
@@ -123,7 +123,7 @@ def tolerant(output: Any) -> Any:
     return graph.outputs[0]
 
 
-def _plain(variable: Any) -> Any:
+def plain(variable: Any) -> Any:
     """Drop the named dimensions of a variable from ``pymc.dims``."""
     return pt.as_tensor(getattr(variable, "values", variable))
 
@@ -152,6 +152,13 @@ def half_periods(model: Any, layout: Layout) -> Array:
         if getattr(transforms[name], "name", None) == "circular":
             reach[part] = math.pi
     return reach
+
+
+def transformed_positions(model: Any, layout: Layout) -> Index:
+    """Return the positions of the variables that are sampled under a transform."""
+    names = {model.rvs_to_values[rv].name for rv, how in model.rvs_to_transforms.items() if how}
+    parts = (part for name, part, _, _ in layout.parts if name in names)
+    return np.array([i for part in parts for i in range(part.start, part.stop)], np.intp)
 
 
 def shared_inputs(outputs: Sequence[Any]) -> list[Any]:

@@ -1,12 +1,13 @@
 """One warning for a run of ``pm.sample``, whose chains know nothing of each other.
 
-A chain in another process sends its notice along with a draw's statistics. They are unpickled in
-the user's process, where the notices of all chains meet and decide what PyMC logs.
+A chain in another process can only set the statistic ``warning``, which PyMC logs in the user's
+process. A filter on that log compares the chains, and drops what has been said.
 """
 
-import os
+import logging
+import uuid
 from dataclasses import dataclass, field
-from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from pymc.stats.convergence import SamplerWarning, WarningType
@@ -45,9 +46,10 @@ class Regions:
 
 @dataclass(frozen=True)
 class Notice:
-    """A chain's doubts, and once it has fitted spheres, where they are."""
+    """A chain's doubts. The `first` comes when tuning ends, and tells of any fitted spheres."""
 
     doubts: list[Finding]
+    first: bool
     regions: Regions | None = None
 
 
@@ -76,39 +78,44 @@ class Audience:
         return f"{self.sampler}: {' '.join(map(str, doubts))}" if doubts else None
 
 
-#: The audience of each step whose chains run in processes, by the step's token.
-_audiences: dict[str, Audience] = {}
+class Letter(str):
+    """The text that one `chain` would log alone, with its `notice` for the `Mailbox` `address`."""
+
+    address: str
+    chain: str
+    notice: Notice
 
 
-def begin_run() -> None:
-    """Forget earlier runs. PyMC has no hook for this, but it first forks or pickles the step."""
-    _audiences.clear()
+class Mailbox:
+    """Where the letters of one step's chains meet, in the user's process."""
+
+    def __init__(self, sampler: str) -> None:
+        self._address, self._audience = uuid.uuid4().hex, Audience(sampler)
+        self._chains: set[str] = set()
+        _mailboxes[self._address] = self
+        logging.getLogger("pymc.stats.convergence").addFilter(_read_letters)
+
+    def warning(self, chain: str, notice: Notice, text: str | None) -> SamplerWarning:
+        """Return the statistic that takes a notice there."""
+        letter = Letter(text or f"{self._audience.sampler}: A chain has finished tuning.")
+        letter.address, letter.chain, letter.notice = self._address, chain, notice
+        return SamplerWarning(WarningType.BAD_PARAMS, letter, "warn")
+
+    def read(self, letter: Letter) -> str | None:
+        """Return what the user is still to be told."""
+        # PyMC has no hook for a new run, but each chain of a run has just one first notice.
+        if letter.notice.first and letter.chain in self._chains:
+            self._audience, self._chains = Audience(self._audience.sampler), set()
+        self._chains.add(letter.chain)
+        return self._audience.hear(letter.notice)
 
 
-if os.name == "posix":
-    os.register_at_fork(before=begin_run)
+_mailboxes: WeakValueDictionary[str, Mailbox] = WeakValueDictionary()
 
 
-class Letter(dict[str, Any]):
-    """A draw's statistics, which take a notice to the user's process.
-
-    Until then their ``warning`` is what this chain alone would tell, for a trace that is written
-    here.
-    """
-
-    def __init__(
-        self, stats: dict[str, Any], token: str, audience: Audience, notice: Notice
-    ) -> None:
-        super().__init__(_with_warning(stats, audience.hear(notice)))
-        self._contents = stats, token, audience.sampler, notice
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _deliver, self._contents
-
-
-def _deliver(stats: dict[str, Any], token: str, sampler: str, notice: Notice) -> dict[str, Any]:
-    return _with_warning(stats, _audiences.setdefault(token, Audience(sampler)).hear(notice))
-
-
-def _with_warning(stats: dict[str, Any], text: str | None) -> dict[str, Any]:
-    return stats | {"warning": text and SamplerWarning(WarningType.BAD_PARAMS, text, "warn")}
+def _read_letters(record: logging.LogRecord) -> bool:
+    """Filter PyMC's log, so that it tells of a letter only what is new."""
+    if isinstance(record.msg, Letter) and (mailbox := _mailboxes.get(record.msg.address)):
+        record.msg = mailbox.read(record.msg)
+        return record.msg is not None
+    return True

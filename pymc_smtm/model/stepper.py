@@ -30,6 +30,17 @@ CHECKS, CHAINS = 500, 4
 _Draw = tuple[dict[str, Array], dict[str, Any], bytes]
 
 
+def _beside_other_steps(tied: list[str]) -> str:
+    """Say why a random density is refused, if other steps move the `tied` variables, or ours."""
+    names = ", ".join(map(repr, tied)) or "this step's variables"
+    return (
+        f"The log density is random, and another step moves {names}. That step draws the noise "
+        "afresh, which would bias all the draws. Give every continuous variable to one step of "
+        "pymc_smtm, and sum any discrete ones out inside the likelihood. Or make the noise a "
+        "variable of the model."
+    )
+
+
 class Stepper:
     """One chain with its own tuning, and what its log density was last computed from."""
 
@@ -95,7 +106,7 @@ class Stepper:
         self._begin(rng)
         self._chains.restore(replace(State.from_record(record), rngs=[rng.bit_generator.state]))
         self._seen, (self._transitions, self._stay) = record["seen"], record["stays"]
-        self._crossings = record.get("crossings", 0)
+        self._crossings = record["crossings"]
 
     def draw(
         self, point: Mapping[str, Any], tune: bool, rng: np.random.Generator
@@ -130,14 +141,28 @@ class Stepper:
         if not chains.started:
             self.density.reseed(rng)
         if disturbed := x.tobytes() + self._context.tobytes() != seen:
-            unmoved = seen.startswith(x.tobytes())
-            chains.start(evaluator, (chain.x.copy() if unmoved else x)[None])
+            self._catch_up(evaluator, x, seen)
         if freezing:
             chains.freeze(evaluator)
         # A black box is never called for a draw that may not be wanted.
         cheap = evaluator.native and not (evaluator.native.foreign or self._single)
         steady = (chains.frozen or chains.settled) and not (disturbed or len(self._context))
         self._ahead.fill(partial(self._make, evaluator), bool(cheap and steady))
+
+    def _catch_up(self, evaluator: Evaluator, x: Array, seen: bytes) -> None:
+        """Put the chain on `x` in the present context. It was last `seen` as those bytes."""
+        chains, density = self._chains, self.density
+        [chain], unmoved = chains.members, seen.startswith(x.tobytes())
+        if unmoved and density.rest:
+            # Any noise in the black box is part of the chain's state, and must not be drawn again.
+            contexts = self._context, np.frombuffer(seen[x.nbytes :]).copy()
+            now, before = (float(density.rest(x, context)[0]) for context in contexts)
+            if math.isfinite(now - before):
+                chain.put(chain.x.copy(), chain.lp + (now - before))
+                return
+        if seen and chains.random:
+            raise ValueError(_beside_other_steps(density.tied if unmoved else []))
+        chains.start(evaluator, (chain.x.copy() if unmoved else x)[None])
 
     def _make(self, evaluator: Evaluator, count: int) -> list[_Draw]:
         """Make `count` draws; only one while there is something to learn."""
@@ -168,10 +193,12 @@ class Stepper:
         # Beside other steps the sphere fits a conditional, which need not be another chain's.
         if first and settings.fitted and findings.settled and not len(self._context):
             regions = Regions.of(kernel.mixture.affine, settings.radius)
-        neck = lacking_neck(np.array([lacking]), self.density.layout.shapes)
+        shapes = self.density.layout.shapes
+        neck = lacking_neck(np.array([lacking]), shapes)
         counts = np.array([self._transitions]), np.array([self._stay])
-        conduct = Conduct.of(findings, *counts, neck, CHAINS * self._crossings if due else math.inf)
-        return Notice(doubts(conduct), regions)
+        crossings = CHAINS * self._crossings if due else math.inf
+        conduct = Conduct.of(findings, shapes, *counts, neck, crossings)
+        return Notice(doubts(conduct), first, regions)
 
     def _current_evaluator(self) -> Evaluator:
         """Return the evaluator, made anew if ``pm.set_data`` has replaced any data."""

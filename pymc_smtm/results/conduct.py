@@ -52,6 +52,15 @@ _NECK = Finding(
     "that the draws lack, so they are too narrow in {neck}.",
     f"Raise draws and use adapt='auto', or {_RESHAPE}.",
 )
+_HOLE = Finding(
+    "hole",
+    True,
+    "The log density fails in a part of the posterior, mostly where {hole} The draws and the "
+    "evidence leave that part out.",
+    "Mend the likelihood where it gives NaN or raises an exception in reject_on. If those values "
+    "are impossible, return -inf for them, or bound the prior. If they lie nearer to a bound than "
+    "doubles can tell, sample the logarithm or the logit of the value.",
+)
 _UNSETTLED = Finding(
     "tuning",
     True,
@@ -142,12 +151,20 @@ _FOUND = {
         "If they stick for long, average more simulations, until the log density's standard "
         "deviation is about 1.",
     ),
+    Found.SHARED_NOISE: Finding(
+        "random",
+        True,
+        "Other steps run beside this one on a random log density. This step's variables are "
+        "sampled exactly, but a step that evaluates the density afresh, as PyMC's do, biases its "
+        "own.",
+        "Those variables do not bear on this step's, so sample them in a model of their own.",
+    ),
 }
 #: A finding is left out beside those that say more.
 _SUPERSEDED = {
     Found.UNTUNED: Found.UNFITTED,
     Found.FUNNEL: Found.THINNING | Found.STUCK,
-    Found.MOVED: Found.MODES | Found.LEAPING,
+    Found.MOVED: Found.MODES,
 }
 
 
@@ -159,6 +176,8 @@ class Conduct:
     ----------
     found, settled, time, target_accept, direction
         As in `Findings`.
+    hole : str
+        Where the density fails, if that matters.
     transitions, longest_stay : ndarray
         The transitions since tuning, and the most in consecutive draws that did not move.
     neck : str
@@ -174,6 +193,7 @@ class Conduct:
     time: Array
     target_accept: Array
     direction: str
+    hole: str
     transitions: Array
     longest_stay: Array
     neck: str
@@ -184,13 +204,14 @@ class Conduct:
     def of(
         cls,
         findings: Findings,
+        shapes: codes.Shapes,
         transitions: Array,
         longest_stay: Array,
         neck: str,
         crossings: float,
         chains: Sequence[Any] = (),
     ) -> "Conduct":
-        """Describe chains that shared their tuning."""
+        """Describe chains that shared their tuning, on variables with these `shapes`."""
         shared = findings.found, findings.settled, findings.time, findings.target_accept
         found, settled, time, target = (np.full(len(transitions), value) for value in shared)
         return cls(
@@ -199,6 +220,7 @@ class Conduct:
             time,
             target,
             findings.direction,
+            name_hole(findings.hole, shapes, findings.hole_detail),
             transitions,
             longest_stay,
             neck,
@@ -223,6 +245,12 @@ def lacking_neck(verdicts: Array, shapes: codes.Shapes) -> str:
     return codes.label(int(lacked[0]), shapes) if 2 * len(lacked) >= max(len(verdicts), 1) else ""
 
 
+def name_hole(code: int, shapes: codes.Shapes, detail: str) -> str:
+    """Say where the hole with this `code` is, if there is one."""
+    side = "is low" if code & codes.LOW else "is high" if code & codes.HIGH else "is in mid-range"
+    return f"{codes.label(code, shapes)} {side}. {detail}".strip() if code else ""
+
+
 def name_chains(labels: Sequence[Any], chosen: NDArray[np.bool_]) -> str:
     """Name the chains for which `chosen` is true."""
     picked = [str(label) for label, pick in zip(labels, chosen, strict=True) if pick]
@@ -238,6 +266,7 @@ def check_conduct(run: Conduct) -> Iterator[Finding]:
         message = finding.message.format(
             where=f" in {name_chains(run.chains, chosen)}" if len(run.chains) else "",
             neck=run.neck,
+            hole=run.hole,
             stay=run.longest_stay[chosen].max(initial=0),
             direction=run.direction or "a direction that the run's warning names",
         )
@@ -263,6 +292,8 @@ def check_conduct(run: Conduct) -> Iterator[Finding]:
         yield filled(_UNSETTLED, unsettled)
     if found & Found.LEAPING and run.crossings < FEW_CROSSINGS and not found & Found.MODES:
         yield _CROSSINGS
+    if run.hole:
+        yield filled(_HOLE, run.settled)
     if run.neck:
         yield filled(_NECK, run.settled)
         found &= ~Found.FUNNEL

@@ -50,9 +50,8 @@ def _check_nonfinite(run: History) -> Iterator[Finding]:
         False,
         f"The log density was not finite in {count:,.0f} of {run.evals.sum():,.0f} evaluations, "
         "which counted as zero density.",
-        "That is right at a hard bound, though a transform would save the evaluations. If the "
-        "likelihood fails at plausible values, mend it: the draws leave those values out. Even a "
-        "small count can hide a large loss, so look for a sharp edge in each histogram.",
+        "That is right at a hard bound, though a transform would save the evaluations. Where the "
+        "likelihood fails, let it give NaN and not -inf, so that any loss is measured.",
     )
 
 

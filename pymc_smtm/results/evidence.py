@@ -8,8 +8,8 @@ import numpy as np
 from pymc_smtm.results.bridge import Bridge, pooled
 from pymc_smtm.results.conduct import check_conduct
 from pymc_smtm.results.convergence import Convergence
-from pymc_smtm.results.history import History, group_of, read_steps
-from pymc_smtm.results.output import BLOBS, IMPROPER_PRIORS, SPHERE
+from pymc_smtm.results.history import History, group_of, notes_of, read_steps
+from pymc_smtm.results.output import BLOBS, IMPROPER_PRIORS
 from pymc_smtm.tuning.findings import Found
 
 #: Chains have not mixed past this R-hat, or below this effective sample size. These are looser than
@@ -98,7 +98,7 @@ def from_leaps(idata: Any) -> tuple[Bridge, list[str]]:
     # Chains with one level shared their tuning.
     levels = run.level[:, 0]
     bridge, agree = pooled([_bridge(run, levels == level) for level in np.unique(levels)])
-    conduct, notes = run.conduct(idata), getattr(getattr(idata, SPHERE, None), "attrs", {})
+    conduct, notes = run.conduct(idata), notes_of(idata)
     doubts = [str(finding) for finding in check_conduct(conduct) if finding.serious]
     if (conduct.found & Found.IMPROPER_PRIOR).any():
         doubts.insert(0, improper(notes.get(IMPROPER_PRIORS, "a variable")))

@@ -10,8 +10,8 @@ class Finding:
     Attributes
     ----------
     topic : str
-        One of "tuning", "thinning", "funnel", "modes", "improper", "random", "stay", "rhat",
-        "ess", "acceptance", "nonfinite" and "latitude".
+        One of "tuning", "thinning", "funnel", "modes", "improper", "random", "hole", "stay",
+        "rhat", "ess", "acceptance", "nonfinite" and "latitude".
     serious : bool
         Whether it puts the draws in doubt. If not, it concerns their cost or may be intended.
     message, remedy : str

@@ -1,13 +1,14 @@
 """Reading the statistics of each step method back from a result."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pymc_smtm.results.conduct import Conduct, lacking_neck, longest_stays
-from pymc_smtm.results.output import SPHERE, UNBOUNDED
+from pymc_smtm.results.conduct import Conduct, lacking_neck, longest_stays, name_hole
+from pymc_smtm.results.output import HOLE, SPHERE, UNBOUNDED
 from pymc_smtm.settings import Array
 from pymc_smtm.tuning.findings import Found
 from pymc_smtm.tuning.moves import LEAP_TANGENT
@@ -23,7 +24,7 @@ _NEWER = {"level": "smtm_log_level"} | {
     key: f"smtm_{key}"
     for key in (
         "neck", "driver", "follower", "driver_input", "follower_input", "mode", "crossings",
-        "searched", "leaps", "leap_overlap", "chain_overlap",
+        "searched", "leaps", "leap_overlap", "chain_overlap", "hole",
     )
 }  # fmt: skip
 
@@ -50,6 +51,8 @@ class History:
     follower: Array
     driver_input: Array
     follower_input: Array
+    #: The code of a hole.
+    hole: Array
     #: Each draw's mode, the changes of mode that led to it, and the search's extra starts.
     mode: Array
     crossings: Array
@@ -70,7 +73,8 @@ class History:
 
     def conduct(self, idata: Any) -> Conduct:
         """Sum up the sampling phase of `idata`."""
-        found = self.found[:, -1].astype(int)
+        found, notes = self.found[:, -1].astype(int), notes_of(idata)
+        shapes = sampled_shapes(idata)
         if group_of(idata, "posterior").attrs.get("tuning_steps") == 0:
             found |= Found.UNTUNED
         return Conduct(
@@ -78,10 +82,11 @@ class History:
             settled=self.settled[:, -1] > 0,
             time=self.time[:, -1],
             target_accept=self.target[:, -1],
-            direction=getattr(getattr(idata, SPHERE, None), "attrs", {}).get(UNBOUNDED, ""),
+            direction=notes.get(UNBOUNDED, ""),
+            hole=name_hole(int(self.hole[:, -1].max()), shapes, notes.get(HOLE, "")),
             transitions=self.transitions.sum(axis=1),
             longest_stay=longest_stays(self.transitions, self.acceptance),
-            neck=lacking_neck(self.neck[:, -1], shapes_of(idata)),
+            neck=lacking_neck(self.neck[:, -1], shapes),
             crossings=float(self.crossings.sum()),
             chains=self.chains,
         )
@@ -139,6 +144,11 @@ def group_of(idata: Any, name: str) -> Any:
     return group if "chain" in group.dims else group.expand_dims("chain")
 
 
+def notes_of(idata: Any) -> Mapping[str, Any]:
+    """Return the texts that a driver's result holds beside its statistics."""
+    return getattr(getattr(idata, SPHERE, None), "attrs", {})
+
+
 def values_of(posterior: Any) -> Array:
     """Return all the variables of a group as one array of shape (chains, draws, values)."""
     arrays = [
@@ -157,6 +167,12 @@ def shapes_of(idata: Any) -> dict[str, tuple[int, ...]]:
     """Return the shape of one draw of each variable."""
     variables = group_of(idata, "posterior").transpose("chain", "draw", ...).data_vars
     return {name: array.shape[2:] for name, array in variables.items()}
+
+
+def sampled_shapes(idata: Any) -> dict[str, tuple[int, ...]]:
+    """Return those shapes, and those of the offsets that Bambi samples and then leaves out."""
+    shapes = shapes_of(idata)
+    return {f"{name}_offset": shape for name, shape in shapes.items()} | shapes
 
 
 def _stack(stats: Any, name: str) -> Array:

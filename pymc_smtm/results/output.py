@@ -28,6 +28,8 @@ SPHERE, UNBOUNDED, RELATIONS = "smtm_sphere", "unbounded_direction", "relations"
 SHORTFALL = "shortfall"
 #: Its attributes for `Findings.improper_priors`, and for the names of the blobs, parted by slashes.
 IMPROPER_PRIORS, BLOBS = "improper_priors", "blobs"
+#: Its attribute for `Findings.hole_detail`.
+HOLE = "hole"
 #: Its variables for the core of a `Scale`, with their first axes.
 _CORE = {"left": "rank", "right": "rank", "matrix": "row"}
 #: Its variables for the targets, sources and slopes of `Scale.links`.
@@ -84,6 +86,7 @@ def draws_of(blocks: Sequence[Block], tuning: bool, chains: int, schema: Schema)
 def build(
     schema: Schema,
     blocks: Sequence[Block],
+    chains: int,
     kernel: Kernel,
     findings: Findings,
     keep_tuning: bool,
@@ -96,7 +99,7 @@ def build(
 
     `data` holds groups of arrays that have no chains, and `more` holds finished groups.
     """
-    chains, groups = len(kernel.homes), {}
+    groups = {}
     for tuning, prefix in [(False, ""), (True, "warmup_")][: 1 + keep_tuning]:
         block = draws_of(blocks, tuning, chains, schema)
         if block.draws or not tuning:
@@ -114,6 +117,7 @@ def build(
     texts = {
         UNBOUNDED: findings.direction,
         IMPROPER_PRIORS: findings.improper_priors,
+        HOLE: findings.hole_detail,
         BLOBS: "/".join(blocks[0].blobs if blocks else ()),
         SHORTFALL: shortfall and f"{shortfall.message}\n{shortfall.remedy}",
     }
@@ -185,7 +189,7 @@ def fitted_sphere(result: Any) -> dict[str, Any]:
     if np.any(np.asarray(found) & Found.LEAPING):
         warnings.warn(
             "This run had more than one mode, and its fitted sphere describes only the largest. A "
-            "run that is given loc and scale looks for no other, unless it gets search=50 or so.",
+            "later run must search for the others again, so do not give it search=0 or tune=0.",
             SMTMWarning,
             stacklevel=2,
         )

@@ -16,7 +16,7 @@ COLUMNS = (
     "smtm_leaps", "smtm_leap_overlap", "smtm_chain_overlap",
     "n_transitions", "step_size", "smtm_target_accept", "smtm_settled", "smtm_dim",
     "smtm_radius", "smtm_tail", "smtm_findings", "smtm_autocorr_time", "smtm_log_level",
-    "smtm_searched",
+    "smtm_searched", "smtm_hole",
     "smtm_driver", "smtm_follower", "smtm_driver_input", "smtm_follower_input", "smtm_neck",
 )  # fmt: skip
 TRANSITIONS, DRIVER, INPUTS, NECK = map(
@@ -27,6 +27,7 @@ _NOT_REAL: dict[str, type] = {
     "n_evals": int, "n_nonfinite": int, "n_transitions": int, "smtm_dim": int, "smtm_settled": bool,
     "smtm_findings": int, "smtm_driver": int, "smtm_follower": int, "smtm_neck": int,
     "smtm_mode": int, "smtm_crossings": int, "smtm_leaps": int, "smtm_searched": int,
+    "smtm_hole": int,
 }  # fmt: skip
 
 
@@ -39,7 +40,7 @@ def template(kernel: Kernel, findings: Findings, given_step: float | None) -> Ar
     row[TRANSITIONS:DRIVER] = (
         kernel.thin, step, findings.target_accept, findings.settled, dim,
         math.exp(sphere.scale.log_det / dim), sphere.tail, findings.found, findings.time,
-        level if level < math.inf else 0.0, findings.searched,
+        level if level < math.inf else 0.0, findings.searched, findings.hole,
     )  # fmt: skip
     for strongest in findings.relations[:1]:
         row[DRIVER:INPUTS] = strongest.driver_code, strongest.follower_code

@@ -60,6 +60,8 @@ class Objective:
         The best that the latest climb has come to, in case `logp` raises `Exhausted`.
     claim : callable or None
         If the density is that of one mode among several, this takes a `Peak` that is part of it.
+    fence : Fence
+        Where calls end, if there is a `prior`.
     """
 
     logp: LogDensity
@@ -76,7 +78,7 @@ class Objective:
     spent: int = 0
     reached: Any = None
     claim: Callable[[Any], None] | None = None
-    _fence: Fence = field(default_factory=Fence)
+    fence: Fence = field(default_factory=Fence)
 
     def __call__(self, x: Array) -> Array:
         """Return the log density of each row, and -inf beyond the fence."""
@@ -121,13 +123,13 @@ class Objective:
     def visit(self, x: Array) -> None:
         """Put the fence around the rows of `x`, to which the density has led."""
         if self.prior:
-            self._fence = Fence(self._fence.top).widened(self.prior(x), x.shape[1])
+            self.fence = Fence(self.fence.top).widened(self.prior(x), x.shape[1])
 
     def inside(self, x: Array, share: float = 1.0) -> NDArray[np.bool_]:
         """Tell for each row whether it is within this `share` of the fence's depth."""
         if not self.prior:
             return np.ones(len(x), bool)
-        top, level, priors = self._fence.top, self._fence.level, self.prior(x)
+        top, level, priors = self.fence.top, self.fence.level, self.prior(x)
         return (priors >= top - share * (top - level)) | ~np.isfinite(priors)
 
     def level(self, x: Array, lp: float) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from pymc_smtm.search.climb import MAX_STEPS, Peak
 from pymc_smtm.search.effort import WAVE, Effort
 from pymc_smtm.search.landscape import Landscape
 from pymc_smtm.search.objective import Objective
+from pymc_smtm.search.outskirts import far_starts
 from pymc_smtm.search.scatter import extra_starts, spread_of
 from pymc_smtm.search.soundings import Soundings, sound
 from pymc_smtm.search.valleys import VALLEY
@@ -47,7 +48,7 @@ class Survey:
     homes : tuple of int
         For each start, its place in `peaks`.
     moved : bool
-        Whether a start led to a peak of negligible mass, and so belongs on another.
+        Whether a start that the user chose led to a peak that is left out, and so is moved.
     crowded : bool
         Whether there are more modes than `peaks` holds.
     soundings : Soundings
@@ -95,6 +96,8 @@ class Search:
     guess: Scale
     effort: Effort
     known: Landscape = field(default_factory=Landscape)
+    #: Whether the user chose the starts, so that each is followed to its peak whatever that costs.
+    chosen: bool = False
     #: The index of each start's peak, and the leads that are yet to be followed.
     ends: tuple[int, ...] = ()
     leads: tuple[Lead, ...] = ()
@@ -106,6 +109,8 @@ class Search:
     #: What the best peak's surroundings showed, and the mass by which that peak is known.
     soundings: Soundings = field(default_factory=Soundings)
     sounded: float = math.inf
+    #: Whether rays have looked for a mode beyond the fence.
+    looked_out: bool = False
 
     def advance(self, objective: Objective) -> Survey | None:
         """Make one round of calls, or return what was found if none is left to make."""
@@ -121,6 +126,11 @@ class Search:
         elif abs(known.best.log_mass - self.sounded) > VALLEY:
             self.soundings = sound(objective, known.best, self.starts[0])
             self.sounded = known.best.log_mass
+        elif objective.prior and objective.allow_dense and self.wave and not self.looked_out:
+            starts = far_starts(objective, known.best)
+            spread = np.abs(np.vstack([starts[0] - known.best.x, known.best.widths])).max(axis=0)
+            self._lead_from(objective, starts, spread)
+            self.looked_out = True
         elif count := self.wave:
             count = min(count, RANDOM_WAVE) if objective.random else count
             self._extra_starts(objective, count)
@@ -196,7 +206,10 @@ class Search:
 
     def _extra_starts(self, objective: Objective, count: int) -> None:
         origins = self.starts if self.scattered else self.starts[:1]
-        starts, spread = extra_starts(objective, count, self.known.peaks, origins)
+        self._lead_from(objective, *extra_starts(objective, count, self.known.peaks, origins))
+
+    def _lead_from(self, objective: Objective, starts: tuple[Array, Array], spread: Array) -> None:
+        """Ascend from starts that are no chain's, and keep the ends that are worth a look."""
         ends = sorted(
             self._ascend(objective, starts, spread, self._budget), key=lambda end: -end.lp
         )
@@ -228,7 +241,7 @@ class Search:
         start = Peak(end.x, end.lp, known.best.scale if known.best.summit else self.guess)
         promising, afforded = known.promising(end.lp), self._budget > max(self.cost, self.wasted)
         if lead.starts:  # The user may have put a chain in a mode that is low but very wide.
-            afforded = promising or self._budget > self.wasted
+            afforded = self.chosen or promising or self._budget > self.wasted
         if not (afforded or promising):
             return None
         if end.level and (k := known.recognise(objective, start)) is not None:
@@ -248,7 +261,7 @@ class Search:
         major = sorted(known.major, key=lambda peak: -peak.log_mass)
         peaks, found = major[:MAX_MODES], [known.peaks[k] for k in self.ends]
         homes = tuple(peaks.index(peak) if peak in peaks else 0 for peak in found)
-        moved = any(peak.summit and peak not in major for peak in found)
+        moved = self.chosen and any(peak.summit and peak not in peaks for peak in found)
         crowded = len(known.modes) > MAX_MODES
         spots = {peak: known.spots_of(peak) for peak in peaks}
         return Survey(

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 #: A follower's flags: what follows the driver, and that most of its variable does likewise.
 SPREAD, CENTRE, WHOLE = 1, 2, 4
+#: A hole's flags: the end of the value's range at which it lies, if at either.
+LOW, HIGH = 1, 2
 _FLAGS, _PLACES = 2**3, 2**17
 
 #: The shape of each variable that a result or a model has.

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.answers import read_many, read_one
 from pymc_smtm.targets.layout import Layout
@@ -19,6 +21,7 @@ class PlainDensity:
 
     prior: Callable[[Array, Array], Array] | None = None
     prior_draws: "PriorDraws | None" = None
+    transformed = np.empty(0, np.intp)
     improper_priors: tuple[str, ...] = ()
 
     def __init__(

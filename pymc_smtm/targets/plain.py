@@ -1,13 +1,13 @@
 """The targets of `sample_logp` and `sample_likelihood`, made from their arguments."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymc_smtm.settings import Array, check_dim, check_numbers
+from pymc_smtm.settings import Array, check_dim
 from pymc_smtm.targets.function import PlainDensity
 from pymc_smtm.targets.layout import Layout
 from pymc_smtm.targets.prior import check_prior
@@ -15,6 +15,7 @@ from pymc_smtm.targets.protocol import Target
 from pymc_smtm.targets.schema import Schema
 from pymc_smtm.targets.space import Space
 from pymc_smtm.targets.support import Support, check_bounds, with_angles
+from pymc_smtm.targets.x0 import check_starts, in_order
 
 #: Makes the density, given its layout and, if it takes a dict, the fixed entries.
 MakeDensity = Callable[..., PlainDensity]
@@ -24,9 +25,14 @@ def logp_target(
     make: MakeDensity, x0: Any, names: Any, bounds: Any, periodic: Any, chains: int
 ) -> Target:
     """Return the target of `sample_logp`."""
-    starts = _check_starts(x0, chains)
+    if names is not None:
+        names = _check_names(names)
+        x0 = in_order(x0, names, {}, "names")
+    starts = check_starts(x0, chains)
     dim = starts.shape[1]
-    values = {"x": starts[0]} if names is None else dict.fromkeys(_check_names(names, dim), 0.0)
+    if names is not None and len(names) != dim:
+        raise ValueError(f"names={names!r} must hold {dim} different names, one for each of x0.")
+    values = {"x": starts[0]} if names is None else dict.fromkeys(names, 0.0)
     layout = Layout(values)
     supports = with_angles(check_bounds(bounds, layout.labels), periodic, layout.labels)
     if set(supports) == {Support()}:
@@ -52,13 +58,16 @@ def likelihood_target(make: MakeDensity, prior: Any, x0: Any, periodic: Any, cha
     space = Space(supports, [replace(p, support=s) for p, s in zip(priors, supports, strict=True)])
     layout = Layout(values, free=space.free)
     if not named:
-        return _within(space, make(layout), None if x0 is None else _check_starts(x0, chains))
+        return _within(space, make(layout), None if x0 is None else check_starts(x0, chains))
     fixed = {
         key: entry if np.isscalar(entry) else support.low
         for (key, entry), support in zip(entries.items(), supports, strict=True)
         if support.fixed
     }
-    starts = None if x0 is None else _named_starts(x0, list(values), fixed, chains)
+    starts = None if x0 is None else check_starts(in_order(x0, [*values], fixed, "prior"), chains)
+    if starts is not None and starts.shape[1] == len(space.free):  # It may leave the fixed out.
+        starts, free = np.tile([support.low for support in supports], (chains, 1)), starts
+        starts[:, space.free] = free
     schema = Schema(Layout({key: 0.0 for key in values if key not in fixed}))
     target = _within(space, make(layout, fixed), starts)
     return replace(target, schema=schema, expand=lambda u: space.values(u)[:, space.free])
@@ -85,52 +94,14 @@ def _within(space: Space, density: PlainDensity, x0: Array | None) -> Target:
     return Target(density, space.reach, starts, space.values, schema, space=space, drawn=x0 is None)
 
 
-def _check_starts(x0: Any, chains: int) -> Array:
-    """Return one start for each chain, as rows."""
-    if shape := getattr(x0, "shape", ()):  # Before a copy of it fills the memory.
-        check_dim(shape[-1], "x0")
-    starts = check_numbers("x0", x0)
-    if starts.ndim == 1:
-        check_dim(len(starts), "x0")
-        return np.broadcast_to(starts, (chains, len(starts)))
-    if starts.ndim != 2 or len(starts) != chains:
-        raise ValueError(
-            f"x0 has shape {starts.shape}, but must have shape (d,) or (chains, d) with "
-            f"chains={chains}. Change x0 or chains."
-        )
-    return starts
-
-
-def _named_starts(x0: Any, keys: list[str], fixed: Mapping[str, Any], chains: int) -> Array:
-    """Return the starts for a dict of priors: from dicts, or from vectors in its order."""
-    free = [key for key in keys if key not in fixed]
-
-    def vector(start: Any) -> Any:
-        if not isinstance(start, Mapping):
-            return start
-        if wrong := set(free) ^ (set(start) - set(fixed)):
-            raise ValueError(
-                f"x0 and prior differ in {', '.join(sorted(map(repr, wrong)))}: give a start for "
-                f"each of {free}, or leave x0 out to start at prior draws."
-            )
-        return [start[key] for key in free]
-
-    starts = _check_starts(list(map(vector, x0)) if isinstance(x0, list) else vector(x0), chains)
-    if starts.shape[1] != len(free):
-        return starts
-    whole = np.zeros((chains, len(keys)))
-    whole[:, [key not in fixed for key in keys]] = starts
-    return whole
-
-
-def _check_names(names: Any, dim: int) -> list[str]:
-    """Return one distinct name for each of `dim` values."""
-    listed = list(names) if isinstance(names, Sequence | np.ndarray) else []
+def _check_names(names: Any) -> list[str]:
+    """Return a list of distinct names."""
+    listed = list(names) if isinstance(names, Collection) and not isinstance(names, set) else []
     if isinstance(names, str) or not listed or not all(isinstance(n, str) for n in listed):
         raise TypeError(f"names={names!r} is not a list of strings: give one for each value of x0.")
-    if len(listed) != dim or len(set(listed) - {"chain", "draw"}) != dim:
+    if len(set(listed) - {"chain", "draw"}) != len(listed):
         raise ValueError(
-            f"names={names!r} must hold {dim} different names, one for each value of x0, "
+            f"names={names!r} must hold different names, one for each value of x0, "
             "and neither 'chain' nor 'draw'."
         )
     return [str(name) for name in listed]

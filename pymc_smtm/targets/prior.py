@@ -38,6 +38,13 @@ class Prior:
             values = self.distribution.logpdf(x)
         return np.where(np.isfinite(values), values, -np.inf)
 
+    def mass_beyond(self, x: float, upper: bool) -> float:
+        """Return the mass below `x`, or the `upper` mass above it."""
+        distribution = self.distribution
+        above = distribution.sf if hasattr(distribution, "sf") else distribution.ccdf
+        with np.errstate(all="ignore"):
+            return float((above if upper else distribution.cdf)(x))
+
     def quantiles(self, shares: Array) -> Array:
         """Return the values below which these `shares` of the mass lie."""
         support, distribution = self.support, self.distribution
@@ -49,7 +56,8 @@ class Prior:
                 if hasattr(distribution, "ppf")
                 else distribution.icdf(shares)
             )
-        return np.clip(x, *support.row[2:4])  # A vague prior's may underflow or overflow.
+        # A vague prior's may underflow or overflow. An angle's may lie in another period.
+        return x if support.angle else np.clip(x, *support.row[2:4])
 
 
 def check_prior(name: str, entry: Any) -> Prior:
@@ -68,6 +76,9 @@ def check_prior(name: str, entry: Any) -> Prior:
             )
         return Prior(support)
     distribution = _check_distribution(name, entry)
+    circular = getattr(getattr(distribution, "dist", None), "name", None) == "vonmises"
+    if circular:  # SciPy repeats this one's density over the whole line.
+        distribution = scipy.stats.vonmises_line(*entry.args, **entry.kwds)
     low, high = distribution.support()
     if np.ndim(low):
         raise ValueError(
@@ -79,6 +90,9 @@ def check_prior(name: str, entry: Any) -> Prior:
             f"{name} has parameters that SciPy does not allow, such as a scale that is not "
             "positive. Check them: scipy.stats.uniform takes (low, high - low)."
         )
+    if circular and low != -math.pi and math.isclose(high - low, 2 * math.pi):
+        # SciPy's own draws lie within pi of 0, so their range cuts through the density.
+        return Prior(Support(-math.pi, math.pi, angle=True), entry)
     return Prior(Support(float(low), float(high)), distribution)
 
 
@@ -98,9 +112,6 @@ def _check_distribution(name: str, entry: Any) -> Any:
             f"{name} is the family {entry.name}, which is not frozen. Call it with its "
             "parameters, as in scipy.stats.norm(0, 1)."
         )
-    # SciPy repeats this one's density over the whole line.
-    if isinstance(family, type(scipy.stats.vonmises)):
-        return scipy.stats.vonmises_line(*entry.args, **entry.kwds)
     if not (
         isinstance(family, scipy.stats.rv_continuous)
         or kinds & {"ContinuousDistribution", "Mixture"}

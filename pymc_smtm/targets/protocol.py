@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pymc_smtm.kernel.native import Native
-from pymc_smtm.settings import Array
+from pymc_smtm.settings import Array, Index
 from pymc_smtm.targets.layout import Layout
 from pymc_smtm.targets.schema import Schema
 from pymc_smtm.targets.space import Space
@@ -31,6 +31,8 @@ class Density(Protocol):
     prior: Callable[[Array, Array], Array] | None
     #: Where the search for modes starts from, if the density has a prior of its own.
     prior_draws: PriorDraws | None
+    #: The positions that the density itself maps from the unconstrained space.
+    transformed: Index
     #: The variables whose prior is improper.
     improper_priors: tuple[str, ...]
 
@@ -57,7 +59,7 @@ class Target:
     data : dict
         Groups of the result that have no chains.
     costly_expand : callable, optional
-        `expand` for one point and an empty context, if that is worth sending to workers.
+        `expand` for one point and an empty context, if that calls a black box.
     space : Space, optional
         What turns points into the density's arguments, and adds to its values.
     drawn : bool
@@ -66,6 +68,8 @@ class Target:
         The variables in `schema` that are not sampled, but computed from those that are.
     more_groups : callable, optional
         From a result with every variable in `schema` to further datasets by name.
+    calls_for_groups : int
+        The calls of a black box that those take for each draw.
     """
 
     density: Density
@@ -79,3 +83,4 @@ class Target:
     drawn: bool = False
     derived: Collection[str] = ()
     more_groups: Callable[[Any], dict[str, Any]] | None = None
+    calls_for_groups: int = 0

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_smtm.kernel.jit import compiled
 from pymc_smtm.settings import Array
@@ -11,9 +12,10 @@ from pymc_smtm.targets import table
 from pymc_smtm.targets.prior import Prior
 from pymc_smtm.targets.support import Support, constrain_one
 from pymc_smtm.targets.table import look_up
+from pymc_smtm.targets.tails import NO_TAILS, points_at, tails_of
 
-#: A row of rules has a `Support.row`, and then the number of its table, or -1 for none.
-_TABLE = 5
+#: A row of rules has a `Support.row`, the number of its table or -1 for none, and its two `Tail`.
+_TABLE, _LOWER, _UPPER = 5, 6, 9
 
 
 class Space:
@@ -35,13 +37,15 @@ class Space:
         self.reach = np.array([s.half if s.angle else np.inf for s in supports])[self.free]
         self.drawable = self.has_prior or any(0 < s.half < math.inf for s in supports)
         self._priors = [priors[i] for i in self.free.tolist()] if priors else []
-        self._rules = np.array([(*support.row, -1) for support in supports])
+        self._rules = np.array([(*s.row, -1, *NO_TAILS[0], *NO_TAILS[1]) for s in supports])
         shaped = [(i, p) for i, p in enumerate(priors) if p.distribution is not None]
         #: One table serves all the values that share a distribution.
         self._tabled = {prior: k for k, prior in enumerate(dict.fromkeys(p for _, p in shaped))}
         self._tables = np.reshape(list(map(table.tabulate, self._tabled)), (-1, table.SIZE))
+        self._tails = {prior: tails_of(prior) for prior in dict.fromkeys(self._priors)}
         for i, prior in shaped:
             self._rules[i, _TABLE] = self._tabled[prior]
+            self._rules[i, _LOWER:] = np.ravel(self._tails[prior])
         uniform = (prior for prior in self._priors if prior.distribution is None)
         self._constant = sum((float(prior.log_density(np.zeros(()))) for prior in uniform), 0.0)
 
@@ -64,6 +68,16 @@ class Space:
         """Return the log prior of the rows of `u`, as a density of the unconstrained values."""
         return self.constrain(u)[1]
 
+    def blurred(self, u: Array) -> NDArray[np.bool_]:
+        """Tell for each row whether a value is so near a bound that it was rounded off it."""
+        x, rules = self.values(u)[:, self.free], self._rules[self.free]
+        return np.asarray((((x == rules[:, 2]) | (x == rules[:, 3])) & (rules[:, 4] == 0)).any(1))
+
+    def way(self, index: int) -> int:
+        """Return -1 if a free value falls as its unconstrained value rises, and else 1."""
+        support = self.supports[self.free[index]]
+        return -1 if math.isinf(support.low) and math.isfinite(support.high) else 1
+
     def unconstrain(self, x: Array, labels: Sequence[str]) -> Array:
         """Return the points for the starts `x`. Any fixed values among them are ignored."""
         for i in self.free.tolist():
@@ -81,7 +95,7 @@ class Space:
     def quantiles(self, shares: Array) -> Array:
         """Return the points at these rows of `shares` of each free value's prior."""
         columns = zip(self._priors, shares.T, strict=True)
-        return np.column_stack([p.support.unconstrain(p.quantiles(own)) for p, own in columns])
+        return np.column_stack([points_at(p, self._tails[p], own) for p, own in columns])
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return prior draws. With no prior they are uniform within finite bounds, or else NaN."""
@@ -108,12 +122,16 @@ def _constrain(
                 x[k, i] = rules[i, 0]
                 continue
             x[k, i], jacobian = constrain_one(rules[i], u[k, j])
+            value, j = u[k, j], j + 1
+            if value < rules[i, _LOWER] or value > rules[i, _UPPER]:
+                tail = _LOWER if value < rules[i, _LOWER] else _UPPER
+                logs[k] += rules[i, tail + 1] + rules[i, tail + 2] * (value - rules[i, tail])
+                continue
             logs[k] += jacobian
             if rules[i, _TABLE] >= 0:
-                term = look_up(tables[int(rules[i, _TABLE])], x[k, i] if rules[i, 4] else u[k, j])
+                term = look_up(tables[int(rules[i, _TABLE])], x[k, i] if rules[i, 4] else value)
                 if math.isnan(term):
                     lacking[k, i] = found = True
                 else:
                     logs[k] += term
-            j += 1
     return found

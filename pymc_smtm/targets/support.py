@@ -53,6 +53,10 @@ class Support:
         middle = 2 * np.arctanh(np.clip(share, -0.5, 0.5))
         return np.where(np.abs(share) < 0.5, middle, np.log(above) - np.log(below))
 
+    def log_jacobian(self, u: float) -> float:
+        """Return the log of the value's slope at the point `u` of the real line."""
+        return float(constrain_one(np.array(self.row), u)[1])
+
     def constrain(self, u: Array) -> Array:
         """Return the values at the points `u` of the real line."""
         x = np.empty(u.size)

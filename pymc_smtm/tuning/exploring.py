@@ -21,7 +21,7 @@ from pymc_smtm.tuning.epoch import Mixing
 from pymc_smtm.tuning.findings import Found
 from pymc_smtm.tuning.modes import Mode
 from pymc_smtm.tuning.searches import FIRST_SCALE, Searches
-from pymc_smtm.tuning.sphere import around
+from pymc_smtm.tuning.sphere import alike, around
 from pymc_smtm.tuning.strategy import Positions, Progress, Strategy
 from pymc_smtm.tuning.territory import within
 from pymc_smtm.tuning.warp.bending import Bending
@@ -108,7 +108,8 @@ class Exploring(Strategy):
             guess = progress.mixture.main.affine.scale.times(1 / settings.radius)
             if not (searches.count or progress.elapsed) and settings.scale is None:
                 guess = Scale.of(np.full(settings.dim, FIRST_SCALE))
-            searches.begin(positions, guess, 0 if self.shared else settings.extra_starts)
+            extra = 0 if self.shared else settings.search
+            searches.begin(positions, guess, extra, progress.given and not progress.elapsed)
         assert searches.current
         survey = searches.current.advance(objective)
         return self._conclude(objective, survey) if survey else None
@@ -143,7 +144,7 @@ class Exploring(Strategy):
         if searches.placed is placed:
             return None
         homes = [survey.peaks[k] for k in survey.homes]
-        self._place(survey, modes.by_place(survey.peaks) if self._leaps else homes[:1])
+        self._place(survey, survey.peaks if self._leaps else homes[:1])
         if not (first and self.settings.step_size):
             progress.log_step = moves.log_fitted_step(self.settings)
         return np.array([home.x for home in homes]), np.array([home.lp for home in homes])
@@ -160,11 +161,14 @@ class Exploring(Strategy):
             for peak in peaks
         )
         memory.unweighed, memory.shunned = len(peaks) > 1, False
-        spheres = (around(peak, self.settings, progress.mixture.main.reach) for peak in peaks)
+        old = progress.mixture.main
+        kept = self.settings.placed and not progress.elapsed
+        spheres = [around(peak, self.settings, old.reach) for peak in peaks]
+        spheres = [old if kept and alike(old, new) else new for new in spheres]
         progress.mixture = Mixture(tuple(spheres), modes.weights_for(memory.modes))
         progress.start_over()
         self._note_the_modes()
-        progress.found |= Found.MOVED * (survey.moved and len(survey.homes) > 1)
+        progress.found |= Found.MOVED * survey.moved
         # A far start is no reason to call a black box far out, now that the chains have left it.
         progress.fence, progress.noise_due = progress.fence and Fence(progress.fence.top), True
 
@@ -177,13 +181,21 @@ class Exploring(Strategy):
         lost = ~kept[mixture.locate(x)[1]]
         best = self._guess(int(modes.shares_of(memory.modes).argmax()))
         x[lost], lps[lost] = best.x, best.lp
-        progress.found |= Found.MOVED * (bool(lost.any()) and len(x) > 1)
+        progress.found |= Found.MOVED * (bool(lost.any()) and progress.given)
         memory.modes, memory.unweighed = tuple(compress(memory.modes, kept)), False
         mixture, weights = mixture.only(kept[mixture.modes]), modes.weights_for(memory.modes)
         progress.mixture = patches.reweighted(mixture, weights, mixture.weights)
         self._note_the_modes()
         self.observe(np.array(centres)[kept, None], objective.prior)
         return x, lps
+
+    def tidy_up(self) -> None:
+        """Number the modes as any other chain would."""
+        mixture, known = self.progress.mixture, self.memory.modes
+        if len(known) > 1:
+            order = modes.by_place(mixture.affine.spheres, modes.shares_of(known))
+            self.progress.mixture = mixture.renumbered(order)
+            self.memory.modes = tuple(known[k] for k in order)
 
     def _note_the_modes(self) -> None:
         notable = 1 - modes.shares_of(self.memory.modes).max() > modes.NOTABLE

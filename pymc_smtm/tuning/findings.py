@@ -14,7 +14,7 @@ class Found(IntFlag):
     UNFITTED = 2
     #: No chain moved in the last epoch.
     STUCK = 4
-    #: The autocorrelation time is above the most that a draw is thinned by.
+    #: A draw needs more transitions than the most that it is thinned by.
     THINNING = 8
     #: The log density varies too widely, and the chains mix too slowly, for a heavy tail.
     FUNNEL = 16
@@ -36,6 +36,8 @@ class Found(IntFlag):
     CROWDED = 4096
     #: A prior is improper, so there is no evidence.
     IMPROPER_PRIOR = 8192
+    #: The density is random, and other steps evaluate it too.
+    SHARED_NOISE = 16384
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,11 @@ class Findings:
         The extra starts from which the search for modes climbed.
     improper_priors : str
         With `Found.IMPROPER_PRIOR`, the names of their variables.
+    hole : int
+        If the density fails in a part of the posterior, the code of the value that tells that
+        part best, and else 0.
+    hole_detail : str
+        Its size and a point in it, in words.
     """
 
     found: int
@@ -82,3 +89,5 @@ class Findings:
     relations: tuple[Relation, ...] = ()
     searched: int = 0
     improper_priors: str = ""
+    hole: int = 0
+    hole_detail: str = ""

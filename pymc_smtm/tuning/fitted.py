@@ -154,7 +154,7 @@ class Fitted(Exploring):
         return moves.with_leaps(move, self.settings, acceptance, len(self.memory.modes))
 
     def thin(self, time: float) -> int:
-        """Return the transitions in a recorded draw, given their autocorrelation `time`."""
+        """Return the transitions that a draw needs, given their autocorrelation `time`."""
         return super().thin(time * ROUGH_MARGIN if self._rough and not self.shared else time)
 
     def concluded(self, findings: Findings) -> Findings:

@@ -1,18 +1,20 @@
 """The modes that have spheres: their masses, and the weights that leaps give them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp, pdtr, softmax
 
+from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.search.climb import Peak
 from pymc_smtm.search.landscape import NEGLIGIBLE
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.search.site import rounded
-from pymc_smtm.settings import Array
+from pymc_smtm.settings import Array, Index
 from pymc_smtm.tuning.warp.bending import Bending
 
 #: Weighing takes this many points in all, and at least the second number in each mode.
@@ -29,6 +31,9 @@ EVEN_SHARE = 0.05
 LACKING, CHANCE = 0.2, 1e-3
 #: The modes besides the largest are worth a word if they hold this share of the mass.
 NOTABLE = 0.02
+#: A mode is minor below this share, a few times that at which it is dropped. A value tells two
+#: modes apart if they differ by the second number of deviations, which is far above a fit's error.
+MINOR, TELLING = 0.004, 1.3
 #: The evidence is guessed from this many draws. Past the second number, the spread of their log
 #: ratios comes from a tail or from chains that have not arrived.
 LEVEL_DRAWS, WIDEST = 200, 3.0
@@ -65,10 +70,27 @@ def laplace(peak: Peak) -> float:
     return peak.log_mass + len(peak.x) / 2 * math.log(2 * math.pi)
 
 
-def by_place(peaks: list[Peak]) -> list[Peak]:
-    """Sort `peaks` along an oblique line, so that chains that tune alone number them alike."""
-    line = np.random.default_rng(0).uniform(1, 2, len(peaks[0].x))
-    return sorted(peaks, key=lambda peak: float(line @ peak.x))
+def by_place(spheres: Sequence[Geometry], shares: Array) -> Index:
+    """Return an order of the modes that chains agree on, though each fitted its own `spheres`.
+
+    Of two modes, the earlier is lower in the first value that tells them apart. Those with minor
+    `shares` come last, since a chain may well have dropped them.
+    """
+    centres = np.array([sphere.loc for sphere in spheres])
+    spreads = np.array([sphere.scale.marginal() for sphere in spheres])
+    spreads /= math.sqrt(centres.shape[1])
+    # An angle has no order, and is known only up to whole turns.
+    reach = spheres[0].reach
+    angles = np.isfinite(reach)
+    turned, blur = (math.pi * own[:, angles] / reach[angles] for own in (centres, spreads))
+    centres = np.hstack([centres[:, ~angles], np.cos(turned), np.sin(turned)])
+    spreads = np.hstack([spreads[:, ~angles], blur, blur])
+    earlier = np.zeros(len(spheres))
+    for k in range(len(spheres)):
+        gaps = (centres[k] - centres) / np.maximum(spreads[k], spreads)
+        telling = np.minimum(np.abs(gaps), TELLING).argmax(axis=1)
+        earlier[k] = (gaps[np.arange(len(spheres)), telling] > 0).sum()
+    return np.lexsort([earlier, shares < MINOR])
 
 
 def weigh(objective: Objective, mixture: Mixture, modes: tuple[Mode, ...]) -> NDArray[np.bool_]:

@@ -64,7 +64,7 @@ class Paper(Strategy):
         """Make one round of a search that moves nothing, and only tells of other modes."""
         searches, guess = self.memory.searches, Scale.of(np.full(self.settings.dim, FIRST_SCALE))
         if searches.current is None:
-            searches.begin(positions, guess, self.settings.search)
+            searches.begin(positions, guess, self.settings.search, given=True)
         assert searches.current
         if survey := searches.current.advance(objective):
             searches.end(survey, self.shared)

@@ -17,6 +17,8 @@ FIRST_SCALE = math.exp(-1)
 #: A run costs about three times its tuning. So a search that spends this share of tuning's
 #: transitions costs a sixth of the run.
 SEARCH_SHARE = 0.5
+#: A peak is a known one if it is within this many deviations, and e-folds of volume, of that.
+SAME = 0.1
 
 
 @dataclass
@@ -28,22 +30,24 @@ class Searches:
     count: int = 0
     #: Another is due above this log density.
     ceiling: float = -math.inf
-    #: All the peaks that are known, and the log masses of those that last mattered.
+    #: All the peaks that are known, and those that last mattered.
     peaks: tuple[Peak, ...] = ()
-    placed: tuple[float, ...] = ()
+    placed: tuple[Peak, ...] = ()
     #: Whether the search under way is from one chain, to see if one from all is called for.
     trial: bool = False
     #: The first search, which may be taken up again.
     first: Search | None = None
 
-    def begin(self, positions: Positions, guess: Scale, extra: int | None) -> None:
-        """Begin a search from the chains. Only the first has `extra` starts."""
+    def begin(self, positions: Positions, guess: Scale, extra: int | None, given: bool) -> None:
+        """Begin a search from the chains. Only the first has `extra` starts, or `given` ones."""
         # Most later alarms are false, and the highest chain alone can tell.
         self.trial = bool(self.count) and not self.trial and len(positions[0]) > 1
         chosen = positions[1].argmax(keepdims=True) if self.trial else slice(None)
         starts = positions[0][chosen], positions[1][chosen]
         effort = Effort(0 if self.count else extra)
-        self.current = Search(*starts, guess, effort, Landscape(self.peaks))
+        self.current = Search(
+            *starts, guess, effort, Landscape(self.peaks), given and not self.count
+        )
 
     def resume(self, transitions: int) -> None:
         """Take the first search up again, if tuning's `transitions` so far pay for a wave."""
@@ -59,10 +63,12 @@ class Searches:
         will move the peaks, so that none is remembered.
         """
         assert self.current
-        masses = tuple(peak.log_mass for peak in survey.peaks)
-        news = not self.count or (
-            masses[0] > self.placed[0] + SURPRISE / 2 if shared else set(masses) - set(self.placed)
-        )
+        if not self.count:
+            news = True
+        elif shared:
+            news = survey.peaks[0].log_mass > self.placed[0].log_mass + SURPRISE / 2
+        else:
+            news = not all(map(self._is_placed, survey.peaks))
         self.first = self.first or self.current
         self.peaks, self.current = () if shared else self.current.known.peaks, None
         if self.trial and news:
@@ -71,5 +77,12 @@ class Searches:
         # Each false alarm raises the bar, for a funnel is full of them.
         highest = max(peak.lp for peak in survey.peaks)
         self.ceiling = max(self.ceiling, highest) + SURPRISE * self.count
-        self.placed = masses if news else self.placed
+        self.placed = tuple(survey.peaks) if news else self.placed
         return True
+
+    def _is_placed(self, peak: Peak) -> bool:
+        """Tell whether a sphere was placed on `peak`. A spike may have the same centre."""
+        return any(
+            old.distance(peak.x) < SAME and abs(old.scale.log_det - peak.scale.log_det) < SAME
+            for old in self.placed
+        )

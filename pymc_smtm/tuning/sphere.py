@@ -35,6 +35,8 @@ TAIL_QUANTILES = 100
 TAIL_GROWTH = 6.0
 #: In judging a warp, no draw counts for more than this many nats.
 MAX_EVIDENCE = 30.0
+#: Skew and heavy tails make a fit to draws differ from a peak's curvature by up to this factor.
+ALIKE = 3.0
 
 
 def around(peak: Peak, settings: Settings, reach: Array) -> Geometry:
@@ -45,6 +47,13 @@ def around(peak: Peak, settings: Settings, reach: Array) -> Geometry:
     return Geometry(
         settings.sphere, peak.x, scale.times(settings.radius), settings.tail or 1.0, reach
     )
+
+
+def alike(given: Geometry, guess: Geometry) -> bool:
+    """Tell whether a sphere that was `given` has about the place and the size of a `guess`."""
+    [offset] = given.scale.solve((given.window.wrap(guess.loc) - given.loc)[None])
+    ratios = given.scale.marginal() / guess.scale.marginal()
+    return bool(offset @ offset < 1 and np.abs(np.log(ratios)).max() < math.log(ALIKE))
 
 
 def pays(sphere: Geometry, x: Array) -> bool:

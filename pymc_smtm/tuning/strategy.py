@@ -49,6 +49,8 @@ class Progress:
     chains: int
     log_step: float
     fence: Fence | None = None
+    #: Whether the chains' starts were given, and are not prior draws.
+    given: bool = False
     #: Epochs since the spheres were last placed, and each chain's transitions in all.
     epochs: int = 0
     elapsed: int = 0
@@ -65,6 +67,8 @@ class Progress:
     #: The share of leaps that the last epoch accepted, and its guess at the log evidence.
     leap_acceptance: float = moves.FIRST_ACCEPTANCE
     log_level: float | None = None
+    #: Whether a transition has met a log density that is not finite.
+    nonfinite: bool = False
     #: The density's noise, if it is random, and whether that is to be measured again.
     noise: Noise | None = None
     noise_due: bool = True
@@ -148,8 +152,11 @@ class Strategy(ABC):
         return moves.best_acceptance(self.settings, tries)
 
     def thin(self, time: float) -> int:
-        """Return the transitions in a recorded draw, given their autocorrelation `time`."""
-        return min(max(1, round(time)), MAX_THIN)
+        """Return the transitions that a draw needs, given their autocorrelation `time`."""
+        return max(1, round(time))
+
+    def tidy_up(self) -> None:  # noqa: B027
+        """Make any last change to the spheres, as tuning ends."""
 
     def concluded(self, findings: Findings) -> Findings:
         """Add to `findings` what only this strategy can tell, once tuning has ended."""

@@ -9,7 +9,7 @@ from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
-from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_LEAPS, ROW_LP, Move
+from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_LEAPS, ROW_LP, ROW_NONFINITE, Move
 from pymc_smtm.search.objective import Exhausted, Objective
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.protocol import LogDensity
@@ -33,18 +33,19 @@ class Tuner:
     """Turns the transitions of `chains` chains into a `Kernel` and its `Findings`.
 
     `weight` is the weight's code, and `shared` says that other steps change the target between
-    draws.
+    draws. `given` says that the starts are the user's, and not prior draws.
     """
 
     def __init__(
-        self, settings: Settings, weight: int, reach: Array, chains: int, shared: bool
+        self, settings: Settings, weight: int, reach: Array, chains: int, shared: bool, given: bool
     ) -> None:
         self._settings, self._weight, self._shared = settings, weight, shared
         loc = np.zeros(settings.dim) if settings.loc is None else settings.loc
         scale = np.full(settings.dim, settings.radius) if settings.scale is None else settings.scale
         sphere = Geometry(settings.sphere, loc, Scale.of(scale), settings.tail or 1.0, reach)
-        progress = Progress(Mixture.of(sphere), chains, moves.log_first_step(settings))
-        self._begin(progress, placed=settings.placed and not settings.search)
+        progress = Progress(Mixture.of(sphere), chains, moves.log_first_step(settings), given=given)
+        # A sphere that is given says nothing of other modes.
+        self._begin(progress, placed=settings.placed and (shared or settings.search == 0))
 
     def _begin(self, progress: Progress, placed: bool) -> None:
         arguments = self._settings, progress, self._shared
@@ -56,7 +57,8 @@ class Tuner:
     def restart(self, kernel: Kernel, findings: Findings, elapsed: int) -> None:
         """Begin again from what `elapsed` transitions of another release's tuning came to."""
         # A warp is learned afresh, since its slices and its fit went with the snapshot.
-        progress = Progress(kernel.mixture.affine, len(kernel.homes), kernel.log_step, kernel.fence)
+        chains = self._progress.chains
+        progress = Progress(kernel.mixture.affine, chains, kernel.log_step, kernel.fence)
         progress.elapsed, progress.mixing = elapsed, Mixing(time=findings.time)
         progress.found = findings.found & (Found.MODES | Found.MOVED)
         progress.searched = findings.searched
@@ -76,6 +78,11 @@ class Tuner:
     def settled(self) -> bool:
         """Whether there is nothing left to learn."""
         return self._progress.settled
+
+    @property
+    def met_nonfinite(self) -> bool:
+        """Whether a transition has met a log density that is not finite."""
+        return self._progress.nonfinite
 
     @property
     def activity(self) -> str:
@@ -115,9 +122,7 @@ class Tuner:
     def so_far(self, tries: int) -> tuple[Kernel, Findings]:
         """Return the kernel with `tries` tries as it stands, with no thinning."""
         progress, move = self._progress, self._strategy.move(tries, self._weight)
-        kernel = Kernel(
-            progress.mixture, (0,) * progress.chains, move, progress.log_step, progress.fence
-        )
+        kernel = Kernel(progress.mixture, move, progress.log_step, progress.fence)
         target = self._target_accept(tries)
         return kernel, Findings(
             int(progress.found), progress.settled, progress.mixing.time, target, progress.direction,
@@ -136,7 +141,7 @@ class Tuner:
     def search_due(self) -> bool:
         """Whether `search` must come before the next transition."""
         due = self._strategy.search_due or (
-            self._progress.noise_due and self._settings.adapt != "none"
+            self._progress.noise_due and (self._settings.adapt != "none" or self._shared)
         )
         return due and not (self.settled or self._progress.found & Found.CUT)
 
@@ -172,6 +177,7 @@ class Tuner:
         progress.epoch.leaps = tried + len(leaps), accepted + int(leaps[:, ROW_ACCEPTED].sum())
         strategy.observe(x, prior)
         progress.elapsed += x.shape[1]
+        progress.nonfinite |= bool(table[..., ROW_NONFINITE].any())
         progress.log_step = log_step
         if self.epoch_left:
             return False
@@ -196,9 +202,11 @@ class Tuner:
         # A part of an epoch is the better guide once it is about as long as the last whole one.
         if progress.epoch.made > (strategy.epoch_length / 3 if progress.epochs else 0):
             self._measure()
+        strategy.tidy_up()
         kernel, findings = self.so_far(settings.tries)
         time = moves.time_after_tuning(settings, progress.mixing.time, kernel.move.leap_share)
-        kernel = replace(kernel, thin=settings.thin or min(strategy.thin(time), most_thin))
+        needed = strategy.thin(time)
+        kernel = replace(kernel, thin=settings.thin or min(needed, most_thin, MAX_THIN))
         if settings.adapt != "none" and (progress.elapsed or not settings.step_size):
             log_step = moves.log_step_after_tuning(settings, kernel.log_step)
             kernel = replace(kernel, log_step=log_step)
@@ -208,7 +216,8 @@ class Tuner:
             kernel = replace(kernel, move=kernel.move._replace(log_level=level))
         findings = strategy.concluded(findings)
         found = findings.found | Found.UNTUNED * (not progress.elapsed)
+        found |= Found.SHARED_NOISE * bool(self._shared and progress.noise)
         found |= Found.STUCK * progress.mixing.stuck
-        found |= Found.THINNING * (not settings.thin and time > MAX_THIN)
+        found |= Found.THINNING * (not settings.thin and needed > MAX_THIN)
         trusted = strategy.trusted and not progress.unsearched
         return kernel, replace(findings, found=int(found), settled=trusted)

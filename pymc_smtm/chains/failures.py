@@ -1,0 +1,55 @@
+"""The check, as tuning ends, for a part of the posterior in which the density fails."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_smtm.evaluation import blas
+from pymc_smtm.evaluation.evaluator import Evaluator
+from pymc_smtm.kernel.kernel import Kernel
+from pymc_smtm.kernel.mixture import Mixture
+from pymc_smtm.search.holes import GLANCE, MATTERS, find_hole
+from pymc_smtm.settings import Array
+from pymc_smtm.targets import codes
+from pymc_smtm.tuning.findings import Findings
+
+
+def with_any_hole(
+    findings: Findings, kernel: Kernel, evaluator: Evaluator, nonfinite: bool
+) -> Findings:
+    """Add word of a hole. Nothing is called unless chains met `nonfinite` values, or near a limit.
+
+    The random numbers are its own, so that the check changes no draw.
+    """
+    mixture, rng = _as_density(kernel.mixture), np.random.default_rng(0)
+    with blas.quietly() as outside:
+        evaluate = outside(evaluator.with_failures)
+
+        def logp(x: Array) -> Array:
+            lps, wanted = np.full(len(x), -math.inf), np.isfinite(x).all(axis=1)
+            if kernel.fence and evaluator.prior:
+                wanted &= evaluator.prior(x) >= kernel.fence.level
+            lps[wanted] = evaluate(x[wanted])
+            return lps
+
+        blurred = (
+            evaluator.blurred and evaluator.blurred(mixture.draw(GLANCE, rng)).mean() > MATTERS
+        )
+        hole = find_hole(logp, mixture, rng) if nonfinite or blurred else None
+    if hole is None:
+        return findings
+    side = hole.side * (evaluator.space.way(hole.index) if evaluator.space else 1)
+    code = evaluator.density.layout.codes()[hole.index] | {-1: codes.LOW, 0: 0, 1: codes.HIGH}[side]
+    detail = (
+        f"That is about {hole.share:.0%} of its mass or more, and one such point is "
+        f"{evaluator.describe(hole.x)}."
+    )
+    return replace(findings, hole=code, hole_detail=detail)
+
+
+def _as_density(mixture: Mixture) -> Mixture:
+    """Return the mixture, or for flat space the sphere with the same fit."""
+    if (main := mixture.main).sphere:
+        return mixture
+    return Mixture.of(replace(main, sphere=True, scale=main.scale.times(math.sqrt(len(main.loc)))))

@@ -1,0 +1,76 @@
+"""Keeping a model's black box from values that it should never see."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_smtm.model.function import FlatFunction
+from pymc_smtm.model.graph import has_black_box, joined, on_vectors, plain, terms
+from pymc_smtm.settings import Array
+from pymc_smtm.targets.layout import Layout
+
+#: Bisections that find the last value off a bound: to a thousandth, from a thousand times as far.
+BISECTIONS = 26
+
+
+class Guard:
+    """The terms of a model that have no black box, over variables laid out as in `ModelDensity`."""
+
+    def __init__(self, model: Any, own: Layout, others: Layout, options: Any) -> None:
+        rounded = {model.rvs_to_values[rv].name: _rounded(model, rv) for rv in model.free_RVs}
+        cheap = sum((term for term in terms(model) if not has_black_box(term)), pt.constant(0.0))
+        for name, *_ in others.parts:
+            cheap = pt.switch(rounded[name].any(), -np.inf, cheap)
+        outputs = [cheap, *(rounded[name] for name, *_ in own.parts)]
+        inputs, [flat] = on_vectors(model, [joined(outputs)], own, others)
+        self._function = FlatFunction(model, inputs, flat, 1 + own.size, options, try_numba=False)
+
+    def allows(self, x: Array, context: Array) -> bool:
+        """Tell whether the black box may be called at `x` itself."""
+        cheap, rounded = self._look(x, context)
+        return math.isfinite(cheap) and not rounded.any()
+
+    def around(self, logp: Callable[[Array, Array], Array], x: Array, context: Array) -> float:
+        """Return `logp` at `x`, with no call where the other terms make the density zero.
+
+        A vague prior has mass where values overflow, or are rounded onto a bound. There those
+        terms are exact, and the black box gets the nearest values that are not.
+        """
+        cheap, rounded = self._look(x, context)
+        if not math.isfinite(cheap):
+            return -math.inf
+        if not rounded.any():
+            return float(logp(x, context)[0])
+        inside, outside = np.where(rounded, 0.0, x), x
+        for _ in range(BISECTIONS):
+            middle = (inside + outside) / 2
+            beyond = self._look(middle, context)[1]
+            inside, outside = np.where(beyond, inside, middle), np.where(beyond, middle, outside)
+        if not self.allows(inside, context):
+            return -math.inf
+        return float(logp(inside, context)[0]) - self._look(inside, context)[0] + cheap
+
+    def _look(self, x: Array, context: Array) -> tuple[float, Array]:
+        """Return the sum of the terms, and whether each value has been rounded."""
+        with np.errstate(all="ignore"):
+            found = self._function(x, context)
+        return float(found[0]), found[1:] > 0
+
+
+def _rounded(model: Any, rv: Any) -> Any:
+    """Return a graph that tells which unconstrained values of `rv` have no finite way back."""
+    never = pt.zeros_like(plain(model.rvs_to_values[rv]), dtype=bool)
+    if (transform := model.rvs_to_transforms.get(rv)) is None:
+        return never
+    value, *parameters = model.replace_rvs_by_values([rv, *rv.owner.inputs])
+    # The switch keeps PyTensor from cancelling the two transforms.
+    finite = pt.switch(pt.isinf(plain(value)), np.nan, plain(value))
+    if hasattr(value, "dims"):
+        from pytensor.xtensor import as_xtensor  # The import warns under PyMC 5.
+
+        finite = as_xtensor(finite, dims=value.dims)
+    back = plain(transform.forward(finite, *parameters))
+    return never if has_black_box(back) else pt.isinf(back) | pt.isnan(back)
