@@ -32,5 +32,17 @@ def assert_follows(draws, distribution):
             assert abs(uniform.mean() - 0.5) < Z_LIMIT / np.sqrt(12 * ess)
 
 
+def assert_share(inside, share, least_ess=None):
+    ess = float(az.ess(inside.astype(float), method="mean"))
+    assert ess > (least_ess or inside.size / 10)
+    assert abs(inside.mean() - share) < Z_LIMIT * np.sqrt(share * (1 - share) / ess)
+
+
+def assert_log_evidence(result, log_z, most_error=0.03):
+    found = pymc_smtm.log_evidence(result)
+    assert found.reliable
+    assert abs(found.value - log_z) < Z_LIMIT * found.error < Z_LIMIT * most_error
+
+
 def tuning_evals(result):
     return int(result.warmup_sample_stats["n_evals"].sum())

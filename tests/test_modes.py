@@ -2,12 +2,18 @@
 
 import warnings
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 from black_boxes import Recorded, assert_same_run
-from known_answers import QUIET, Z_LIMIT, assert_follows, run, tuning_evals
+from known_answers import (
+    QUIET,
+    assert_follows,
+    assert_log_evidence,
+    assert_share,
+    run,
+    tuning_evals,
+)
 from scipy import stats
 
 import pymc_smtm
@@ -37,18 +43,6 @@ def sample(loglike=three_modes, prior=BOX, **options):
     return sample_likelihood(loglike, prior, **options)
 
 
-def assert_share(inside, share):
-    ess = float(az.ess(inside.astype(float), method="mean"))
-    assert ess > inside.size / 10
-    assert abs(inside.mean() - share) < Z_LIMIT * np.sqrt(share * (1 - share) / ess)
-
-
-def assert_evidence(result, log_z, most_error=0.03):
-    found = log_evidence(result)
-    assert found.reliable
-    assert abs(found.value - log_z) < Z_LIMIT * found.error < Z_LIMIT * most_error
-
-
 @pytest.mark.parametrize("options", [{}, {"N": 3, "weight": "local"}, {"adapt": "diag"}])
 def test_unequal_modes_get_their_shares_and_their_shapes(options):
     result = sample(**options)
@@ -64,7 +58,7 @@ def test_unequal_modes_get_their_shares_and_their_shapes(options):
     assert step.crossings >= (np.diff(labels) != 0).sum() > 1000
     assert step.searched > 30
     assert report(result).ok
-    assert_evidence(result, -4 * np.log(20))
+    assert_log_evidence(result, -4 * np.log(20))
     with pytest.warns(SMTMWarning, match="only the largest"):
         loc = pymc_smtm.fitted_sphere(result)["loc"]
     np.testing.assert_allclose(loc, 2 * np.arctanh(CENTRES[0] / 10), atol=0.1)
@@ -88,7 +82,7 @@ def test_with_no_prior_the_search_widens_the_start():
 
     result = run(logp, [4.0, 6.0])
     assert_share(result.posterior["x"].values[..., 0] < 0, 0.25)
-    assert_evidence(result, np.log(4 * 2 * np.pi))
+    assert_log_evidence(result, np.log(4 * 2 * np.pi))
 
 
 def lattice(side):
@@ -100,7 +94,7 @@ def test_dozens_of_modes_are_all_found():
     counts = np.bincount((result.posterior["x"].values * 6).astype(int).reshape(-1, 2) @ [6, 1])
     assert len(report(result).steps[0].modes) == len(counts) == 36
     assert np.abs(counts / counts.mean() - 1).max() < 0.6
-    assert_evidence(result, 2 * np.log(np.i0(30)))
+    assert_log_evidence(result, 2 * np.log(np.i0(30)))
 
 
 def test_too_many_modes_are_told_of():
@@ -133,7 +127,7 @@ def test_bent_modes_get_warps_of_their_own(seed):
     assert_follows(inputs(x := result.posterior["x"].values), stats.norm())
     assert_share(x[..., 0] < 0, 1 / (1 + np.e))
     assert report(result).steps[0].warped[0]
-    assert_evidence(result, np.log((1 + np.e) * 2 * np.pi / 5 / 80**2))
+    assert_log_evidence(result, np.log((1 + np.e) * 2 * np.pi / 5 / 80**2))
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -153,7 +147,7 @@ def test_modes_on_a_circle_keep_their_shares_across_its_cut():
 
     result = sample(loglike, [(0, 2 * np.pi), stats.norm()], periodic=[0])
     assert_share(np.cos(result.posterior["x"].values[..., 0]) < 0, 0.25)
-    assert_evidence(result, np.log(4 * np.i0(30)))
+    assert_log_evidence(result, np.log(4 * np.i0(30)))
 
 
 def test_a_patch_covers_the_far_side_of_a_ring():
@@ -168,7 +162,7 @@ def test_a_patch_covers_the_far_side_of_a_ring():
     result = sample(loglike, [(0, 20), (0, 2 * np.pi)], periodic=[1])
     assert_follows(plane(result.posterior["x"].values) - [1.5, 0], stats.norm())
     assert not result.sample_stats["smtm_mode"].any()
-    assert_evidence(result, -np.log(40 * np.pi))
+    assert_log_evidence(result, -np.log(40 * np.pi))
 
 
 def test_shares_that_rest_on_few_crossings_are_a_finding():
@@ -186,7 +180,7 @@ def test_search_sets_the_number_of_extra_starts():
     assert none == 0 < auto
     assert cost < plain + 2500
     assert searched(search=70)[0] == 70
-    assert searched(loc=0.0, scale=0.3)[0] == searched(adapt="step_size")[0] == 0
+    assert searched(loc=0.0, scale=0.3)[0] > searched(adapt="step_size")[0] == 0
     assert searched(loc=0.0, scale=0.3, search=5)[0] == 5
 
 
@@ -288,7 +282,7 @@ def test_both_branches_of_a_product_are_followed_to_their_ends(width, seed):
         assert_share(factor > 1.5 * width, far / 2)
         assert_share(factor < -1.5 * width, far / 2)
     assert len(report(result).steps[0].modes) == 2
-    assert_evidence(result, np.log(np.trapezoid(density, grid) * 0.1 * np.sqrt(2 * np.pi)))
+    assert_log_evidence(result, np.log(np.trapezoid(density, grid) * 0.1 * np.sqrt(2 * np.pi)))
 
 
 def test_a_run_on_bent_modes_resumes_with_the_same_draws(tmp_path):

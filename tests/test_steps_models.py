@@ -22,6 +22,7 @@ from step_helpers import (
 )
 
 from pymc_smtm import RWM, SMTM, SRWM
+from pymc_smtm.diagnostics import report
 
 __all__ = ["quick_compilation"]
 
@@ -165,6 +166,19 @@ def test_bambi():
     assert "latitude" in idata.sample_stats
     assert_moments(idata.posterior["x"], 2.0, (x @ x) ** -0.5)
     assert_moments(idata.posterior["Intercept"], 1.0, 20**-0.5)
+
+
+def test_the_report_names_the_offsets_that_bambi_leaves_out():
+    bambi, pandas = pytest.importorskip("bambi"), pytest.importorskip("pandas")
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(8), 6)
+    y = rng.normal(0, 2, 8)[groups] + rng.normal(0, 0.5, 48)
+    model = bambi.Model("y ~ (1|g)", pandas.DataFrame({"g": groups.astype(str), "y": y}))
+    model.build()
+    step = SMTM(model=model.backend.model)
+    idata = model.fit(200, step=step, chains=1, random_seed=1, progressbar=False)
+    [sentence] = report(idata).steps[0].learned
+    assert "1|g_offset" in sentence
+    assert "not in the result" not in sentence
 
 
 def test_ctrl_c_keeps_the_draws_so_far():

@@ -190,7 +190,7 @@ class Exploring(Strategy):
         return x, lps
 
     def tidy_up(self) -> None:
-        """Number the modes as any other chain would."""
+        """Put the modes in the order that any other chain would."""
         mixture, known = self.progress.mixture, self.memory.modes
         if len(known) > 1:
             order = modes.by_place(mixture.affine.spheres, modes.shares_of(known))
