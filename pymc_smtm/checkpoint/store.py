@@ -1,10 +1,17 @@
-"""The checkpoint file: an SQLite database of records, each a NumPy archive with no pickle."""
+"""The checkpoint file: an SQLite database of records, each a NumPy archive with no pickle.
+
+Only SQLite opens a file that this process can write. On POSIX, closing it in any other way would
+drop the locks of every thread ("How To Corrupt An SQLite Database File", 2.2).
+"""
 
 import contextlib
+import filecmp
 import io
 import json
 import os
+import shutil
 import sqlite3
+import tempfile
 import uuid
 import zipfile
 from collections import defaultdict
@@ -28,9 +35,20 @@ MAX_ROW = 2**22
 ROW_OVERHEAD = 256
 #: Ends the kind of a row that continues the one before.
 MORE = "+"
+#: The bytes of SQLite's header, without which nothing tells what a file is.
+HEADER_SIZE = 100
 
-_MAGIC = b"SQLite format 3\0"
+#: What SQLite reports of a file's contents. Its other errors are of the file's surroundings.
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR)
 _REMEDY = "It was left untouched: restore a copy, or choose another path to start afresh."
+
+#: A database's mark and version, and its rows if those are known to this release.
+_Contents = tuple[int, int, list[tuple[str, bytes]]]
+
+
+def locate(path: str | os.PathLike[str]) -> Path:
+    """Return the file that a user means by `path`, which may begin with ``~``."""
+    return Path(os.path.expanduser(path)).resolve()
 
 
 def encode(record: Any) -> bytes:
@@ -75,7 +93,8 @@ def create(path: Path, records: Sequence[tuple[str, Any]], owner: str) -> None:
         os.replace(draft, path)
     except (OSError, sqlite3.Error) as error:
         raise CheckpointError(
-            f"checkpoint={str(path)!r} cannot be written ({error}). Choose a writable path."
+            f"checkpoint={str(path)!r} cannot be written ({obstacle(path) or error}). "
+            "Choose a writable path."
         ) from error
     finally:
         with contextlib.suppress(OSError):
@@ -113,20 +132,37 @@ def update(
 
 def is_busy(error: Exception) -> bool:
     """Tell whether `error` only means that another connection holds the file."""
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY
+    return _code(error) == sqlite3.SQLITE_BUSY
 
 
-def read(path: Path) -> tuple[int, dict[str, list[Any]]]:
+def _code(error: Exception) -> int:
+    """Return SQLite's primary result code, or 0 for an error that is not its own."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
+def obstacle(path: Path) -> str | None:
+    """Name the permission that this process lacks to write the file, if it lacks one."""
+    for part in (path, _journal(path), path.parent):
+        if os.path.exists(part) and not os.access(part, os.W_OK):
+            return f"{part} is read-only for this user"
+    return None
+
+
+def _journal(path: Path) -> Path:
+    """Return where SQLite keeps what undoes a write, until that is whole."""
+    return path.with_name(f"{path.name}-journal")
+
+
+def read(path: str | os.PathLike[str]) -> tuple[int, dict[str, list[Any]]]:
     """Return the version of the format, and the records of each kind, oldest first."""
-    with open(path, "rb") as file:
-        head = file.read(100)
-    if head[:16] != _MAGIC[: len(head)] or (len(head) == 100 and head[68:72] != b"SMTM"):
-        raise CheckpointError(f"{path} is not a pymc_smtm checkpoint. {_REMEDY}")
+    path = locate(path)
+    _check_readable(path)
     try:
-        version, rows = _rows(path)
-        if version <= FORMAT_VERSION:
+        mark, version, rows = _rows(path)
+        if mark == APPLICATION_ID and version <= FORMAT_VERSION:
             return version, _records(rows)
     except (
+        OSError,
         sqlite3.Error,
         zipfile.BadZipFile,
         ValueError,
@@ -134,30 +170,83 @@ def read(path: Path) -> tuple[int, dict[str, list[Any]]]:
         EOFError,
         TypeError,
     ) as error:
-        if is_busy(error):
-            raise CheckpointError(
-                f"{path} has been locked by another process for {LOCK_TIMEOUT:g} seconds. It was "
-                "left untouched: try again, or end the transaction that holds it."
-            ) from error
-        raise CheckpointError(f"{path} is truncated or damaged ({error}). {_REMEDY}") from error
+        raise CheckpointError(f"{path} {_explain(error)}") from error
+    if mark != APPLICATION_ID:
+        raise CheckpointError(f"{path} is not a pymc_smtm checkpoint. {_REMEDY}")
     raise CheckpointError(
         f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this release "
         "reads. It was left untouched: upgrade pymc-smtm."
     )
 
 
-def _rows(path: Path) -> tuple[int, list[tuple[str, bytes]]]:
+def _check_readable(path: Path) -> None:
+    """Raise for what SQLite would not tell apart: no file, no permission, and no header."""
+    try:
+        size = path.stat().st_size
+        denied = [p for p in (path, _journal(path)) if not os.access(p, os.R_OK) and p.exists()]
+    except PermissionError:
+        denied = [path.parent]
+    if denied:
+        raise CheckpointError(
+            f"{path} cannot be read, since this user has no permission to read {denied[0]}. It "
+            "was left untouched: grant that permission, or choose another path."
+        )
+    if not path.is_file():
+        raise CheckpointError(f"{path} is not a file. Give the path of the checkpoint itself.")
+    if size < HEADER_SIZE:
+        raise CheckpointError(
+            f"{path} is truncated, or is not a pymc_smtm checkpoint: it has {size} bytes. {_REMEDY}"
+        )
+
+
+def _explain(error: Exception) -> str:
+    """Say what an error in reading tells of the file, and what to do."""
+    code = _code(error)
+    if code == sqlite3.SQLITE_BUSY:
+        return (
+            f"has been locked by another process for {LOCK_TIMEOUT:g} seconds. It was left "
+            "untouched: try again, or end the transaction that holds it."
+        )
+    if code == sqlite3.SQLITE_NOTADB:
+        return f"is not a pymc_smtm checkpoint. {_REMEDY}"
+    if isinstance(error, OSError) or (code and code not in _DAMAGE):
+        return (
+            f"could not be read ({error}). It was left untouched: try again, or copy it and any "
+            "-journal file beside it to a local disk with room to spare."
+        )
+    return f"is truncated or damaged ({error}). {_REMEDY}"
+
+
+def _rows(path: Path) -> _Contents:
+    """Return the file as its last whole write left it, even if it cannot be written."""
+    try:
+        return _select(path)
+    except sqlite3.Error as error:
+        if is_busy(error) or not (_journal(path).exists() and obstacle(path)):
+            raise
+    # A killed run left half a write, which SQLite can undo only in a copy.
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, path.name)
+        shutil.copyfile(_journal(path), _journal(copy))
+        shutil.copyfile(path, copy)
+        if not filecmp.cmp(_journal(path), _journal(copy), shallow=False):
+            raise OSError("another run wrote to it meanwhile")
+        return _select(copy)
+
+
+def _select(path: Path) -> _Contents:
     with _connect(path, LOCK_TIMEOUT) as connection:
         connection.execute("BEGIN")  # One view of the file, even while a run writes to it.
-        version, pages, size = (
+        mark, version, pages, size = (
             connection.execute(f"PRAGMA {name}").fetchone()[0]
-            for name in ("user_version", "page_count", "page_size")
+            for name in ("application_id", "user_version", "page_count", "page_size")
         )
-        if version > FORMAT_VERSION:
-            return version, []
-        if path.stat().st_size < max(pages * size, 100):
+        if mark != APPLICATION_ID or version > FORMAT_VERSION:
+            return mark, version, []
+        if path.stat().st_size < pages * size:
             raise ValueError("it is shorter than its header says")
-        return version, connection.execute("SELECT kind, data FROM records ORDER BY id").fetchall()
+        rows = connection.execute("SELECT kind, data FROM records ORDER BY id").fetchall()
+        return mark, version, rows
 
 
 def _records(rows: list[tuple[str, bytes]]) -> dict[str, list[Any]]:

@@ -14,7 +14,6 @@ import uuid
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -63,17 +62,17 @@ class Checkpoint:
     """
 
     def __init__(self, path: Any) -> None:
-        if not isinstance(path, str | os.PathLike) or Path(path).is_dir():
+        if not isinstance(path, str | os.PathLike) or os.path.isdir(store.locate(path)):
             raise ValueError(
                 f"checkpoint={path!r} is not the path of a file: give one, as 'run.smtm'."
             )
-        self._path, self._token = Path(path).resolve(), uuid.uuid4().hex
+        self._path, self._token = store.locate(path), uuid.uuid4().hex
         self.trouble: str | None = None
 
     def __enter__(self) -> "Checkpoint":
         self._lock = Lock(self._path)
         try:
-            self.stored = reader.read(self._path) if self._path.exists() else None
+            self.stored = self._read()
         except BaseException:
             self._lock.release()
             raise
@@ -83,6 +82,13 @@ class Checkpoint:
 
     def __exit__(self, *_: object) -> None:
         self._lock.release()
+
+    def _read(self) -> reader.Stored | None:
+        """Return the run that the file holds, if there is one to go on with."""
+        try:
+            return reader.read(self._path)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
 
     def create(self, options: dict[str, Any], schema: Schema, state: State) -> None:
         """Start a new file."""
@@ -162,7 +168,8 @@ class Checkpoint:
             self._write(store.LOCK_TIMEOUT if last else SHORT_WAIT)
         except (OSError, sqlite3.Error, CheckpointError) as error:
             if last or not store.is_busy(error):
-                failure = f"The checkpoint {self._path} could not be written ({error})."
+                cause = store.obstacle(self._path) or error
+                failure = f"The checkpoint {self._path} could not be written ({cause})."
                 if not (last or self.trouble):
                     _log.warning("%s The run goes on, and keeps trying.", failure)
                 self.trouble = f"{failure} It lacks the newest draws, so save this result."
