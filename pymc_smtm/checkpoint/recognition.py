@@ -1,30 +1,33 @@
 """Whether a checkpoint comes from this call: the same options, model and data."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymc_smtm.checkpoint import store
 from pymc_smtm.checkpoint.reader import Stored
+from pymc_smtm.checkpoint.repeats import changed_density, changed_records
 from pymc_smtm.evaluation.evaluator import Evaluator
-from pymc_smtm.kernel.transition import ROW_LP
+from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_LP
+from pymc_smtm.results.conduct import longest_stays
+from pymc_smtm.results.statistics import TRANSITIONS
 from pymc_smtm.settings import Array
-from pymc_smtm.targets.blobs import blobs_of
+from pymc_smtm.targets.blobs import Blobs, blobs_of, pick
 from pymc_smtm.targets.protocol import Target
 from pymc_smtm.targets.schema import Schema
 from pymc_smtm.tuning.findings import Found
 
-#: The log density must agree with its stored value to this share, which allows for another
-#: processor, and this much: PyMC's releases differ in the constants that they round to float32.
-SAME_DENSITY, SAME_CONSTANTS = 1e-9, 1e-5
-#: The same for the recorded variables, which may be single precision.
-SAME_VARIABLES = 1e-5
 #: The density is checked at this many stored points at most: first the extremes, which a tighter
 #: bound cuts off, and then points from all over the run.
 EXTREMES, ORDINARY = 32, 8
+#: A random density has more of the latter, since a change must show at several.
+ORDINARY_IF_RANDOM = 64
 #: The extremes are chosen among this many at each end of each coordinate.
 TAIL = 16
+#: A blob or a deterministic must have changed for this many chains, since one may be a fluke.
+RECORDED = 2
 
 
 def difference(
@@ -39,33 +42,48 @@ def difference(
             return f"other settings or another model: {name} was {old}, and is {new}"
     if stored.state.started:
         logp.form.shapes = {name: blob.shape[1:] for name, blob in stored.state.blobs.items()}
-    if stored.state.findings.found & Found.RANDOM:
-        return None  # A random density cannot be recognised by its values.
 
-    x, lps = _witnesses(stored, target.expand)
-    found = logp(x)
-    changed = ~np.isclose(found, lps, rtol=SAME_DENSITY, atol=SAME_CONSTANTS)
-    if changed.any() and np.array_equal(logp(x[changed]), found[changed]):
-        k = int(changed.argmax())
+    random = bool(stored.state.findings.found & Found.RANDOM)
+    x, lps = _witnesses(stored, target.expand, ORDINARY_IF_RANDOM if random else ORDINARY)
+    if change := changed_density(logp, x, lps, random, _longest_stay(stored)):
+        k, found = change
         return (
-            f"another model or other data: a log density of {lps[k]} is now {found[k]}, "
+            f"another model or other data: a log density of {lps[k]} is now {found}, "
             f"at {logp.describe(x[k])}"
         )
-    if stored.blocks and not _same_variables(stored, target.expand):
+    if stored.blocks and _changed_variables(stored, target.expand):
         return "another model or other data: a deterministic has another value now"
-    if name := stored.state.blobs and _changed_blob(stored, logp):
-        return f"another model or other data: the blob {name!r} has another value now"
+    state = stored.state
+    if names := _changed(lambda x: blobs_of(logp.values(x)[0]), state.x, state.blobs):
+        return f"another model or other data: the blob {min(names)!r} has another value now"
     return None
 
 
-def _changed_blob(stored: Stored, logp: Evaluator) -> str | None:
-    """Name a blob that differs at the first chain's point, unless it is random, as a timing is."""
-    now, again = map(blobs_of, logp.values(stored.state.x[[0, 0]]))
-    for name, blob in now.items():
-        same = np.allclose(blob, stored.state.blobs[name][0], rtol=SAME_VARIABLES, equal_nan=True)
-        if not same and np.array_equal(blob, again.get(name, ()), equal_nan=True):
-            return name
-    return None
+def _longest_stay(stored: Stored) -> float:
+    """Return the most calls that a chain made without moving, or that a finite value took."""
+    calls, failed = stored.state.unreported.sum(axis=0)
+    for part in stored.journal:
+        calls += len(part["values"])
+        failed += np.count_nonzero(~np.isfinite(part["values"]))
+    stay = calls / max(calls - failed, 1)
+    if stored.blocks:
+        transitions, accepted = (
+            np.hstack([block.table[..., column] for block in stored.blocks])
+            for column in (TRANSITIONS, ROW_ACCEPTED)
+        )
+        within_draws = transitions / np.maximum(accepted, 1)
+        longest = max(longest_stays(transitions, accepted).max(), within_draws.max())
+        stay = max(stay, longest * stored.state.kernel.move.tries)
+    return float(stay)
+
+
+def _changed(compute: Callable[[Array], Blobs], x: Array, recorded: Blobs) -> set[str]:
+    """Name what was `recorded` at the rows of `x`, and is now computed otherwise."""
+    names = set(recorded)
+    for c in range(min(RECORDED, len(x))):
+        if then := pick({name: recorded[name] for name in names}, c):
+            names = changed_records(partial(compute, x[c : c + 1]), then)
+    return names
 
 
 def _variables(schema: Schema) -> dict[str, Any]:
@@ -73,18 +91,21 @@ def _variables(schema: Schema) -> dict[str, Any]:
     return {"variables": variables, "what var_names leaves out": list(schema.hidden)}
 
 
-def _same_variables(stored: Stored, expand: Callable[[Array], Array]) -> bool:
-    """Tell whether the first chain's last draw still has its values, or they are random."""
+def _changed_variables(stored: Stored, expand: Callable[[Array], Array]) -> bool:
+    """Tell whether the points of the last draws now have other values."""
     block, state = stored.blocks[-1], stored.state
-    if block.points is None and state.lp[0] != block.table[0, -1, ROW_LP]:
-        return True  # A search has moved the chain since, so the draw's point is not at hand.
-    x = state.x[:1] if block.points is None else block.points[:1, -1]
-    values = expand(x)
-    same = np.allclose(values, block.values[:1, -1], rtol=SAME_VARIABLES, equal_nan=True)
-    return same or not np.array_equal(values, expand(x), equal_nan=True)
+    x, values = state.x if block.points is None else block.points[:, -1], block.values[:, -1]
+    if block.points is None:
+        # If a search has moved a chain since, its draw's point is not at hand.
+        stayed = state.lp == block.table[:, -1, ROW_LP]
+        x, values = x[stayed], values[stayed]
+    split = stored.schema.layout.split
+    return len(x) > 0 and bool(_changed(lambda x: pick(split(expand(x)), 0), x, split(values)))
 
 
-def _witnesses(stored: Stored, expand: Callable[[Array], Array]) -> tuple[Array, Array]:
+def _witnesses(
+    stored: Stored, expand: Callable[[Array], Array], ordinary: int
+) -> tuple[Array, Array]:
     """Return a few dozen stored points, and their log densities."""
     state, dim = stored.state, stored.state.x.shape[1]
     parts = [(state.x, state.lp)] if state.started else []
@@ -99,7 +120,7 @@ def _witnesses(stored: Stored, expand: Callable[[Array], Array]) -> tuple[Array,
         return np.empty((0, dim)), np.empty(0)
     x = np.concatenate([np.reshape(points, (-1, dim)) for points, _ in parts])
     lps = np.concatenate([np.ravel(values) for _, values in parts])
-    spread = np.linspace(0, len(x) - 1, ORDINARY).astype(int)
+    spread = np.linspace(0, len(x) - 1, ordinary).astype(int)
     # A bound may be oblique, so any room that the coordinates leave goes to other directions.
     oblique = np.random.default_rng(0).standard_normal((dim, max(EXTREMES // 2 - dim - 1, 0)))
     across = (x - x[-1]) / np.maximum(np.ptp(x, axis=0), 1e-300) @ oblique
