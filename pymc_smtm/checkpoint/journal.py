@@ -22,6 +22,9 @@ Entry = tuple[int, float]
 class Journal:
     """Calls by point and occurrence: a random density's n-th call at a point gets its n-th value.
 
+    A call that failed, with NaN or a rejected exception, is made again. It may have been mended,
+    which no finite witness can tell.
+
     Attributes
     ----------
     entries : list
@@ -34,7 +37,8 @@ class Journal:
         self.entries, self.witness = list(inherited), witness
         self._unclaimed: dict[int, deque[float]] = defaultdict(deque)
         for key, value in inherited:
-            self._unclaimed[key].append(value)
+            if not math.isnan(value):
+                self._unclaimed[key].append(value)
         self._misses = 0
 
     @classmethod

@@ -2,7 +2,7 @@
 
 A run is a series of steps: a round of a search, a tuning draw, or a block of draws. The file holds
 the state after the last whole step, and a journal of the evaluations made since. Resuming repeats
-the broken step with the journal's answers, so the draws are the same and no evaluation is paid for
+the broken step with the journal's answers, so the draws are the same and no answer is paid for
 twice.
 """
 
@@ -54,7 +54,7 @@ class Checkpoint:
     Attributes
     ----------
     stored : Stored or None
-        What the file held at the start.
+        What the file held at the start, unless its run could not start.
     blocks : list of Block
         All draws so far. The driver appends to it.
     trouble : str or None
@@ -86,9 +86,10 @@ class Checkpoint:
     def _read(self) -> reader.Stored | None:
         """Return the run that the file holds, if there is one to go on with."""
         try:
-            return reader.read(self._path)
+            stored = reader.read(self._path)
         except (FileNotFoundError, NotADirectoryError):
             return None
+        return None if _could_not_start(stored) else stored
 
     def create(self, options: dict[str, Any], schema: Schema, state: State) -> None:
         """Start a new file."""
@@ -210,6 +211,19 @@ class Checkpoint:
                 first += block.draws
             state[name] = first
         return [*records, ("state", state)]
+
+
+def _could_not_start(stored: reader.Stored) -> bool:
+    """Tell whether the run was left without a start of finite density for each chain.
+
+    Such a file holds nothing to go on from, and must not stand in the way of any remedy: a mended
+    likelihood, another prior or other starts.
+    """
+    if stored.state.started:
+        return False
+    values = [value for part in stored.journal for value in part["values"]]
+    finite = np.count_nonzero(np.isfinite(values))
+    return bool(finite == 0 or finite < min(len(values), len(stored.state.x)))
 
 
 def _draws_record(block: Block, first: int) -> dict[str, Any]:
