@@ -7,16 +7,22 @@ import numpy as np
 
 from pymc_smtm.errors import SMTMWarning
 from pymc_smtm.results.evidence import Evidence, from_leaps
-from pymc_smtm.settings import check_executor, check_seed
+from pymc_smtm.settings import check_executor, check_seed, check_settings
 
 
 def log_evidence(
-    result: Any, model: Any = None, *, random_seed: Any = None, executor: Any = None
+    result: Any,
+    model: Any = None,
+    reject_on: Any = (),
+    *,
+    random_seed: Any = None,
+    executor: Any = None,
 ) -> Evidence:
     """Estimate the log of the evidence, or marginal likelihood, with its standard error.
 
-    For `sample_logp` it is the log of the integral of ``exp(logp)``. No estimate can see a mode
-    that was never found.
+    For a PyMC model it is the evidence under the normalised prior, with any ``pm.Potential`` as
+    part of the likelihood. For `sample_logp` it is the log of the integral of ``exp(logp)``. No
+    estimate can see a mode that was never found.
 
     Parameters
     ----------
@@ -26,6 +32,8 @@ def log_evidence(
     model : pymc.Model or the result of compile_model, optional
         With it, the draws of any sampler will do. A density is fitted to half of them and compared
         with the other half. All the model's free variables must be continuous.
+    reject_on : exception type or tuple of them, optional
+        With `model`, the exceptions that stand for a density of zero, as for the run.
     random_seed : int, sequence of int or numpy.random.Generator, optional
         With `model`, the estimate depends on it.
     executor : optional
@@ -40,7 +48,7 @@ def log_evidence(
     -----
     SMTMWarning
         If the estimate is not reliable: the overlap is poor, the chains have not mixed, or a prior
-        is flat.
+        is improper or has an integral that could not be estimated.
 
     Examples
     --------
@@ -48,13 +56,14 @@ def log_evidence(
     >>> print(pymc_smtm.log_evidence(result))
     """
     check_executor(executor)
+    reject_on = check_settings(1, reject_on=reject_on).reject_on
     rng = np.random.default_rng(None if random_seed is None else check_seed(random_seed))
     if model is None:
         (found, doubts), evals = from_leaps(result), 0
     else:
         from pymc_smtm.model.evidence import from_draws
 
-        found, doubts, evals = from_draws(result, model, rng, executor)
+        found, doubts, evals = from_draws(result, model, rng, executor, reject_on)
     if doubts:
         warnings.warn(
             f"The evidence is not reliable. {' '.join(doubts)}", SMTMWarning, stacklevel=2

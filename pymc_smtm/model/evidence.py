@@ -1,6 +1,7 @@
 """The evidence of a model, from any sampler's draws."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.model.compiled import ANY_MODEL, CompiledModel
 from pymc_smtm.model.density import ModelDensity, choose_variables
+from pymc_smtm.model.prior_mass import prior_mass
 from pymc_smtm.results import bridge, evidence
 from pymc_smtm.results.conduct import lacking_neck
 from pymc_smtm.search.objective import Objective
 from pymc_smtm.settings import Array, check_settings
 from pymc_smtm.targets.layout import Layout
+from pymc_smtm.targets.protocol import Outcome
 from pymc_smtm.tuning.imitation import imitate
 from pymc_smtm.tuning.necks import tally
 from pymc_smtm.tuning.noise import measure_noise
@@ -38,20 +41,42 @@ _FOREIGN = (
     "The draws do not follow this model's posterior. Check that the model and its data are those "
     "that were sampled, and that the sampler is exact."
 )
+_UNKNOWN = (
+    "The prior of {} may not integrate to 1, and its integral could not be estimated, so the value "
+    "is not divided by it. Write that prior with PyMC's own distributions and default transforms."
+)
+_REJECT = (
+    "log_evidence evaluates the model beyond the draws too. If this exception stands for a density "
+    "of zero, pass reject_on=({},), as for the run."
+)
+
+
+class _Evaluator(Evaluator):
+    """An evaluator whose exceptions name their remedy."""
+
+    def unwrap(self, outcome: Outcome, x: Array) -> float:
+        """Return a value, or raise the exception."""
+        if isinstance(outcome, Exception):
+            outcome.add_note(_REJECT.format(type(outcome).__name__))
+        return super().unwrap(outcome, x)
 
 
 def from_draws(
-    idata: Any, model: Any, rng: np.random.Generator, executor: Any
+    idata: Any,
+    model: Any,
+    rng: np.random.Generator,
+    executor: Any,
+    reject_on: tuple[type[Exception], ...],
 ) -> tuple[bridge.Bridge, list[str], int]:
     """Return the estimate, the doubts about it, and its evaluations.
 
-    A mixture is fitted to the first half of each chain, and bridged to the second.
+    A mixture is fitted to the first half of each chain, and bridged to the second. The result is
+    divided by the prior's own integral, if that is known.
     """
     posterior, (model, density) = evidence.posterior_of(idata), _density_of(model)
-    free, evaluator = _free_values(model, posterior), Evaluator(density, np.empty(0), (), executor)
-    flat, settings = density.improper_priors, check_settings(density.layout.size)
-    doubts = [evidence.improper(", ".join(flat))] if flat else []
-    doubts += evidence.check_mixing(idata, free)
+    free, settings = _free_values(model, posterior), check_settings(density.layout.size)
+    evaluator = _Evaluator(density, np.empty(0), reject_on, executor)
+    doubts = evidence.check_mixing(idata, free)
     density.reseed(rng)
     draws = _with_densities(_unconstrained(model, density.layout, free), evaluator)
     first, second = np.array_split(draws, 2, axis=1)
@@ -71,13 +96,19 @@ def from_draws(
     found, follows = bridge.from_logs(*np.reshape([proposed, drawn], (2, len(draws), -1)))
     lacked = tally(fit.necks, draws[..., :-1], np.zeros(0))[1][-1:] if fit.necks else np.zeros(0)
     neck = lacking_neck(lacked, density.layout.shapes)
+    mass = prior_mass(model, rng, thorough=True, reject_on=reject_on)
     faults = {
+        evidence.improper(", ".join(mass.improper)): mass.improper,
+        _UNKNOWN.format(", ".join(mass.unknown)): mass.unknown,
         _RANDOM: random,
         _MODE: fit.lacks_a_mode,
         _NECK.format(neck): neck,
         evidence.POOR_OVERLAP: not found.overlaps,
-        _FOREIGN: not (follows or doubts),
+        _FOREIGN: not (follows or doubts or mass.improper),
     }
+    if math.isfinite(mass.log):
+        error = math.hypot(found.error, mass.error)
+        found = replace(found, value=found.value - mass.log, error=error)
     return found, doubts + [text for text, fault in faults.items() if fault], evaluator.count
 
 

@@ -9,6 +9,7 @@ import pymc as pm
 from pymc.initial_point import make_initial_point_expression
 from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
 
+from pymc_smtm.model.families import is_flat
 from pymc_smtm.model.graph import calls_black_box
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.layout import Layout
@@ -19,27 +20,29 @@ MAX_DRAWS = 24
 
 
 def improper_priors(model: Any) -> tuple[str, ...]:
-    """Return the names of the variables that have a flat prior."""
-    ops = {rv.name: getattr(rv.owner.op, "core_op", rv.owner.op) for rv in model.free_RVs}
-    return tuple(name for name, op in ops.items() if isinstance(op, pm.Flat | pm.HalfFlat))
+    """Return the names of the variables whose prior is flat, or has a flat part at any depth."""
+    every = set(model.basic_RVs)
+    return tuple(rv.name for rv in model.free_RVs if is_flat([rv], every - {rv}))
 
 
 class PriorDraws:
-    """Draws all free variables of a model, whose unconstrained values have this `layout`.
+    """Draws the free variables in this `layout` of unconstrained values, which has their parents.
 
     A value is NaN where that cannot be done: if its prior is flat, or has no way to draw.
     """
 
     def __init__(self, model: Any, layout: Layout) -> None:
         self._layout, self._function, flat = layout, None, improper_priors(model)
-        self._names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
+        names = {name for name, _, _, _ in layout.parts}
+        rvs = [rv for rv in model.free_RVs if model.rvs_to_values[rv].name in names]
+        self._names = [model.rvs_to_values[rv].name for rv in rvs]
         self._flat = [model.rvs_to_values[model[name]].name for name in flat]
-        if calls_black_box(model.free_RVs):  # Its calls would go uncounted, and past the fence.
+        if calls_black_box(rvs):  # Its calls would go uncounted, and past the fence.
             return
-        ways = {rv: "support_point" if rv.name in flat else "prior" for rv in model.free_RVs}
+        ways = {rv: "support_point" if rv.name in flat else "prior" for rv in rvs}
         with warnings.catch_warnings(action="ignore"):
             values = make_initial_point_expression(
-                free_rvs=model.free_RVs,
+                free_rvs=rvs,
                 rvs_to_transforms=model.rvs_to_transforms,
                 initval_strategies=ways,
                 return_transformed=True,
