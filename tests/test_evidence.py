@@ -7,9 +7,11 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from known_answers import QUIET, Z_LIMIT, run
+from pytensor.graph import Apply, Op
 from scipy import stats
 
 import pymc_smtm
@@ -164,6 +166,52 @@ def test_a_flat_prior_is_named(tmp_path):
     doubted("level, noise is flat", result)
     doubted("level, noise is flat", pymc_smtm.load_checkpoint(tmp_path / "run.smtm"))
     doubted("level, noise is flat", result, compiled)
+
+
+def test_a_prior_whose_integral_is_unknown_is_named():
+    with pm.Model() as large:
+        pm.CustomDist("own", logp=lambda x: -(x**2) / 2, shape=201)
+    rng = np.random.default_rng(11)
+    doubted("prior of own may not integrate", result_of(own=rng.normal(size=(2, 20, 201))), large)
+
+
+def test_the_evidence_is_that_of_the_normalised_prior_and_a_potential_is_likelihood():
+    with pm.Model() as unnormalised:
+        pm.Normal(
+            "sorted", shape=3, transform=pm.distributions.transforms.ordered, initval=[-1, 0, 1]
+        )
+        own = pm.CustomDist("own", logp=lambda x: -(x**2) / 2)
+        pm.Potential("likelihood", -(own**2) / 2)
+    rng = np.random.default_rng(12)
+    result = result_of(
+        sorted=np.sort(rng.normal(size=(4, 500, 3))), own=rng.normal(0, 0.5**0.5, (4, 500))
+    )
+    assert_near(log_evidence(result, unnormalised, random_seed=13), np.log(0.5) / 2)
+
+
+class Fragile(Op):
+    """A likelihood of 1 that raises for a negative value."""
+
+    def make_node(self, x):
+        return Apply(self, [x], [pt.dscalar()])
+
+    def perform(self, node, inputs, outputs):
+        if inputs[0] < 0:
+            raise FloatingPointError("No solution.")
+        outputs[0][0] = np.array(0.0)
+
+
+def test_a_model_that_raises_needs_reject_on_and_is_told_so():
+    with pm.Model():
+        pm.Potential("likelihood", Fragile()(pm.Normal("x", 1)))
+        compiled = pymc_smtm.compile_model()
+    x = stats.truncnorm.rvs(-1, np.inf, 1, size=(4, 500), random_state=14)
+    found = log_evidence(result_of(x=x), compiled, (FloatingPointError,), random_seed=15)
+    assert_near(found, stats.norm.logcdf(1))
+    with pytest.raises(FloatingPointError, match=r"reject_on=\(FloatingPointError,\)"):
+        log_evidence(result_of(x=x), compiled, random_seed=15)
+    with pytest.raises(TypeError, match="subclasses of Exception"):
+        log_evidence(result_of(x=x), compiled, reject_on="FloatingPointError")
 
 
 def test_chains_that_have_not_mixed_are_doubted(model):

@@ -99,6 +99,8 @@ def _logcdf(rv: Any, value: Any) -> Any:
         finite = pm.logcdf(rv, value, warn_rvs=False)
     except NotImplementedError:
         raise NoFormula from None
+    # Folding drops the distributions that are there only for their shape.
+    [finite] = constant_fold([finite], raise_not_constant=False)
     return pt.switch(pt.isinf(value), pt.minimum(value, 0.0), finite)
 
 

@@ -52,13 +52,31 @@ def _reciprocal(x: Span) -> Span:
     return 1 / high if high else -math.inf, 1 / low if low else math.inf
 
 
-_ARITHMETIC: dict[type, Callable[..., Span]] = {
+def _absolute(x: Span) -> Span:
+    return max(x[0], -x[1], 0.0), max(-x[0], x[1])
+
+
+def _power(x: Span, exponent: Span) -> Span | None:
+    if exponent[0] == exponent[1] and exponent[0] % 2 == 0:
+        x = _absolute(x)
+    if x[0] < 0:
+        return None
+    with np.errstate(all="ignore"):
+        return _extremes(np.power.outer(np.abs(x), exponent))
+
+
+_ARITHMETIC: dict[type, Callable[..., Span | None]] = {
+    ps.Abs: _absolute,
     ps.Add: _sum,
     ps.Cast: lambda x: x,
     ps.Identity: lambda x: x,
     ps.Mul: _product,
     ps.Neg: _negative,
+    ps.Pow: _power,
     ps.Reciprocal: _reciprocal,
+    ps.Sign: lambda x: (float(np.sign(x[0])), float(np.sign(x[1]))),
+    ps.Sqr: lambda x: _power(x, (2.0, 2.0)),
+    ps.Sqrt: lambda x: _power(x, (0.5, 0.5)),
     ps.Sub: lambda x, y: _sum(x, _negative(y)),
     ps.TrueDiv: lambda x, y: _product(x, _reciprocal(y)),
 }
