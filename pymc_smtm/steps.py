@@ -84,6 +84,8 @@ class _Step(ArrayStepShared):
         check_executor(executor)
         super().__init__(variables, make_shared_replacements(point, variables, model), blocked, rng)
         density = ModelDensity(model, variables, point, compile_kwargs)
+        if settings.fitted and self._sphere and not density.others.size:
+            density.prior_mass()  # Once for all chains, in whatever process.
         self._stepper = Stepper(density, settings, executor, self.rng)
         #: The name of each position of ``loc`` and ``scale``.
         self.labels = density.layout.labels

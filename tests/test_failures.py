@@ -132,6 +132,17 @@ def test_the_check_is_counted_and_keeps_within_the_budget():
         assert evals(run(logp, [0.0], max_evals=budget)) == len(calls) <= budget
 
 
+def test_a_checkpoint_notices_a_wall_that_has_moved_outwards(tmp_path):
+    def until(wall, draws):
+        logp = failing(lambda x: x[:, 0] > wall, -np.inf)
+        return run(logp, np.zeros(2), checkpoint=tmp_path / "run.smtm", draws=draws)
+
+    until(0.5, 20)
+    with pytest.raises(ValueError, match="the density was zero at x="):
+        until(1.5, 40)
+    assert until(0.5, 40).posterior.sizes["draw"] == 40
+
+
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
 @pytest.mark.parametrize("method", [pymc_smtm.SRWM, pymc_smtm.RWM])
 def test_a_solver_whose_failure_a_distribution_hides_is_named_in_pm_sample(method):

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import Evaluator
+from pymc_smtm.evaluation.floors import without_floors
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.search.holes import GLANCE, MATTERS, find_hole
@@ -14,15 +15,18 @@ from pymc_smtm.settings import Array
 from pymc_smtm.targets import codes
 from pymc_smtm.tuning.findings import Findings
 
+#: This many points of zero density are kept, by which a checkpoint notices a wall that has moved.
+WALLS = 8
+
 
 def with_any_hole(
-    findings: Findings, kernel: Kernel, evaluator: Evaluator, nonfinite: bool
+    findings: Findings, kernel: Kernel, evaluator: Evaluator, level: float, nonfinite: bool
 ) -> Findings:
     """Add word of a hole. Nothing is called unless chains met `nonfinite` values, or near a limit.
 
-    The random numbers are its own, so that the check changes no draw.
+    `level` is a chain's log density. The random numbers are its own, so it changes no draw.
     """
-    mixture, rng = _as_density(kernel.mixture), np.random.default_rng(0)
+    mixture, rng, zeros = _as_density(kernel.mixture), np.random.default_rng(0), list[Array]()
     with blas.quietly() as outside:
         evaluate = outside(evaluator.with_failures)
 
@@ -30,13 +34,17 @@ def with_any_hole(
             lps, wanted = np.full(len(x), -math.inf), np.isfinite(x).all(axis=1)
             if kernel.fence and evaluator.prior:
                 wanted &= evaluator.prior(x) >= kernel.fence.level
-            lps[wanted] = evaluate(x[wanted])
+            lps[wanted] = without_floors(evaluate(x[wanted]), level)
+            zeros.extend(x[wanted & (lps == -math.inf)])
             return lps
 
         blurred = (
             evaluator.blurred and evaluator.blurred(mixture.draw(GLANCE, rng)).mean() > MATTERS
         )
         hole = find_hole(logp, mixture, rng) if nonfinite or blurred else None
+        if zeros:
+            nearest = np.argsort(-mixture.locate(np.array(zeros))[0])[:WALLS]
+            findings = replace(findings, walls=np.array(zeros)[nearest])
     if hole is None:
         return findings
     side = hole.side * (evaluator.space.way(hole.index) if evaluator.space else 1)

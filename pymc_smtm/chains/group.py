@@ -251,12 +251,12 @@ class Chains:
         if not self.frozen:
             with blas.quietly():
                 kernel, findings = self._tuner.finish(self._positions(), most_thin)
-            if flat := ", ".join(evaluator.density.improper_priors):
-                found = int(findings.found | Found.IMPROPER_PRIOR)
-                findings = replace(findings, found=found, improper_priors=flat)
+            if kernel.move.leap_share:  # Without leaps there is no evidence.
+                findings = findings.with_prior(evaluator.density.prior_mass())
             if check and self._settings.fitted and findings.settled:
                 before = evaluator.count, evaluator.nonfinite
-                findings = with_any_hole(findings, kernel, evaluator, self._tuner.met_nonfinite)
+                level, met = self.members[0].lp, self._tuner.met_nonfinite
+                findings = with_any_hole(findings, kernel, evaluator, level, met)
                 self.charge(evaluator.count - before[0], evaluator.nonfinite - before[1])
             self._tuned, self._steady = (kernel, findings), None
             self._share_step()

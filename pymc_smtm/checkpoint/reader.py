@@ -99,8 +99,8 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Any:
     Raises
     ------
     ValueError
-        If the file is not a checkpoint, is truncated, stays locked, or comes from a newer
-        release.
+        If the file is not a checkpoint, is truncated, cannot be read, stays locked, or comes from
+        a newer release.
     """
     stored = read(Path(path))
     state = stored.state

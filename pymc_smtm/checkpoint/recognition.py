@@ -10,6 +10,7 @@ from pymc_smtm.checkpoint import store
 from pymc_smtm.checkpoint.reader import Stored
 from pymc_smtm.checkpoint.repeats import changed_density, changed_records
 from pymc_smtm.evaluation.evaluator import Evaluator
+from pymc_smtm.evaluation.floors import without_floors
 from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_LP
 from pymc_smtm.results.conduct import longest_stays
 from pymc_smtm.results.statistics import TRANSITIONS
@@ -28,6 +29,8 @@ ORDINARY_IF_RANDOM = 64
 TAIL = 16
 #: A blob or a deterministic must have changed for this many chains, since one may be a fluke.
 RECORDED = 2
+#: A wall has moved if over this share of its points have a density. One may have failed by chance.
+OPENED = 0.25
 
 
 def difference(
@@ -51,6 +54,11 @@ def difference(
             f"another model or other data: a log density of {lps[k]} is now {found}, "
             f"at {logp.describe(x[k])}"
         )
+    if not random and len(walls := stored.state.findings.walls):
+        opened = without_floors(logp(walls), lps.max()) > -np.inf
+        if opened.mean() > OPENED:
+            place = logp.describe(walls[opened.argmax()])
+            return f"another model or other data: the density was zero at {place}, and is not now"
     if stored.blocks and _changed_variables(stored, target.expand):
         return "another model or other data: a deterministic has another value now"
     state = stored.state

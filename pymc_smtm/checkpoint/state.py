@@ -38,6 +38,9 @@ _FINDINGS = (
     "direction",
     "searched",
     "improper_priors",
+    "prior_mass",
+    "prior_error",
+    "walls",
     "hole",
     "hole_detail",
 )

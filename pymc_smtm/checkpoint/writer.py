@@ -119,6 +119,11 @@ class Checkpoint:
         spheres = tuple(replace(sphere, reach=target.reach) for sphere in mixture.spheres)
         kernel = replace(state.kernel, mixture=replace(mixture, spheres=spheres))
         state = replace(state, kernel=kernel)
+        if state.frozen and kernel.move.leap_share:  # An older file lacks the prior's integral.
+            state = replace(state, findings=state.findings.with_prior(target.density.prior_mass()))
+            for block in self.blocks:
+                if not block.tuning:
+                    statistics.set_prior(block.table, state.findings)
         if state.exact:
             self._open(state, journal)
             return state

@@ -51,6 +51,7 @@ class CompiledModel:
         point = self._initial(0)
         self._density = density = ModelDensity(model, choose_variables(model, None), point)
         self.labels = density.layout.labels
+        density.prior_mass()  # Once for all runs.
         self._recorders: dict[frozenset[str], Recorder] = {}
         self._recorder(shown_names(model))
         self._shared = shared_inputs(

@@ -17,14 +17,17 @@ from pymc_smtm.model.graph import (
     has_black_box,
     log_prior,
     on_vectors,
+    shared_inputs,
     terms,
     ties,
     transformed_positions,
     with_failures,
 )
 from pymc_smtm.model.guard import Guard
+from pymc_smtm.model.prior_mass import prior_mass
 from pymc_smtm.settings import Array, check_dim
 from pymc_smtm.targets.layout import Layout
+from pymc_smtm.targets.prior_mass import PriorMass
 from pymc_smtm.targets.protocol import PriorDraws
 
 
@@ -123,7 +126,7 @@ class ModelDensity:
             inputs, [total] = on_vectors(model, [log_prior(model, own)], self.layout, self.others)
             self._prior = FlatFunction(model, inputs, total, 1, options)
             self.prior = self._log_priors
-        self.improper_priors = priors.improper_priors(model)
+        self._mass: tuple[list[Any], PriorMass] | None = None
         if not self.others.size:  # Beside other steps there is no search.
             self.prior_draws = priors.PriorDraws(model, self.layout)
         load_kernel()
@@ -146,6 +149,13 @@ class ModelDensity:
     def data(self) -> list[Any]:
         """Return the arrays of ``pm.Data`` that the density reads now."""
         return self._logp.data()
+
+    def prior_mass(self) -> PriorMass:
+        """Return what the prior integrates to, which is worked out again if its data changes."""
+        data = [v.get_value(borrow=True) for v in shared_inputs(self._model.free_RVs)]
+        if self._mass is None or not all(map(np.array_equal, data, self._mass[0])):
+            self._mass = list(map(np.copy, data)), prior_mass(self._model)
+        return self._mass[1]
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Seed a random likelihood."""

@@ -1,6 +1,7 @@
 """The evidence of a run, and all that puts it in doubt."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,10 @@ DIVERGENT = 0.01
 POOR_OVERLAP = (
     "The fitted density and the posterior overlap too little. Raise draws, or reparameterise the "
     "model."
+)
+_UNNORMALISED = (
+    "The model's prior may not integrate to 1, and a run cannot afford to find out. Call "
+    "log_evidence(result, model), which estimates its integral."
 )
 _DISAGREE = "The chains' own estimates disagree, as when they found different modes. Raise search."
 
@@ -53,10 +58,10 @@ class Evidence:
 
 
 def improper(names: str) -> str:
-    """Return the doubt about flat priors."""
+    """Return the doubt about improper priors."""
     return (
-        f"The prior of {names} is flat (pm.Flat or pm.HalfFlat), and so improper: the model has no "
-        "evidence. Give it a proper prior."
+        f"The prior of {names} is flat, or otherwise improper: the model has no evidence. Give it a "
+        "proper prior, and a time series a proper init_dist."
     )
 
 
@@ -102,6 +107,11 @@ def from_leaps(idata: Any) -> tuple[Bridge, list[str]]:
     doubts = [str(finding) for finding in check_conduct(conduct) if finding.serious]
     if (conduct.found & Found.IMPROPER_PRIOR).any():
         doubts.insert(0, improper(notes.get(IMPROPER_PRIORS, "a variable")))
+    elif math.isinf(error := run.prior_error[0, 0]):
+        doubts.insert(0, _UNNORMALISED)
+    else:
+        value = float(bridge.value - run.prior_mass[0, 0])
+        bridge = replace(bridge, value=value, error=math.hypot(bridge.error, error))
     sampled = posterior.drop_vars(notes.get(BLOBS, "").split("/"), errors="ignore")
     doubts += check_mixing(idata, sampled.assign(lp=(("chain", "draw"), run.lp)))
     return bridge, doubts + [POOR_OVERLAP] * (not bridge.overlaps) + [_DISAGREE] * (not agree)

@@ -24,7 +24,7 @@ _NEWER = {"level": "smtm_log_level"} | {
     key: f"smtm_{key}"
     for key in (
         "neck", "driver", "follower", "driver_input", "follower_input", "mode", "crossings",
-        "searched", "leaps", "leap_overlap", "chain_overlap", "hole",
+        "searched", "leaps", "leap_overlap", "chain_overlap", "hole", "prior_mass", "prior_error",
     )
 }  # fmt: skip
 
@@ -62,6 +62,9 @@ class History:
     leaps: Array
     leap_overlap: Array
     chain_overlap: Array
+    #: The log of the prior's integral, and its error.
+    prior_mass: Array
+    prior_error: Array
     #: These two are None in flat space.
     latitude: Array | None
     radius: Array | None

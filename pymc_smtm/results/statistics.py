@@ -16,7 +16,7 @@ COLUMNS = (
     "smtm_leaps", "smtm_leap_overlap", "smtm_chain_overlap",
     "n_transitions", "step_size", "smtm_target_accept", "smtm_settled", "smtm_dim",
     "smtm_radius", "smtm_tail", "smtm_findings", "smtm_autocorr_time", "smtm_log_level",
-    "smtm_searched", "smtm_hole",
+    "smtm_searched", "smtm_hole", "smtm_prior_mass", "smtm_prior_error",
     "smtm_driver", "smtm_follower", "smtm_driver_input", "smtm_follower_input", "smtm_neck",
 )  # fmt: skip
 TRANSITIONS, DRIVER, INPUTS, NECK = map(
@@ -41,10 +41,17 @@ def template(kernel: Kernel, findings: Findings, given_step: float | None) -> Ar
         kernel.thin, step, findings.target_accept, findings.settled, dim,
         math.exp(sphere.scale.log_det / dim), sphere.tail, findings.found, findings.time,
         level if level < math.inf else 0.0, findings.searched, findings.hole,
+        findings.prior_mass, findings.prior_error,
     )  # fmt: skip
     for strongest in findings.relations[:1]:
         row[DRIVER:INPUTS] = strongest.driver_code, strongest.follower_code
     return row
+
+
+def set_prior(table: Array, findings: Findings) -> None:
+    """Fill in what the prior integrates to, in rows that were made with these `findings`."""
+    columns = list(map(COLUMNS.index, ("smtm_findings", "smtm_prior_mass", "smtm_prior_error")))
+    table[..., columns] = findings.found, findings.prior_mass, findings.prior_error
 
 
 def add_inputs(table: Array, x: Array, kernel: Kernel, findings: Findings) -> None:

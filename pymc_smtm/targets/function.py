@@ -8,6 +8,7 @@ import numpy as np
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.answers import read_many, read_one
 from pymc_smtm.targets.layout import Layout
+from pymc_smtm.targets.prior_mass import PriorMass
 
 if TYPE_CHECKING:  # Workers load this module, and need no Numba or xarray.
     from pymc_smtm.targets.protocol import PriorDraws
@@ -22,7 +23,6 @@ class PlainDensity:
     prior: Callable[[Array, Array], Array] | None = None
     prior_draws: "PriorDraws | None" = None
     transformed = np.empty(0, np.intp)
-    improper_priors: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -60,6 +60,10 @@ class PlainDensity:
     def native(self, context: Array) -> None:
         """Return nothing, for a Python function has no compiled form."""
         return None
+
+    def prior_mass(self) -> PriorMass:
+        """Return that of a normalised prior."""
+        return PriorMass()
 
     def blame(self, x: Array, context: Array) -> str:
         """Say how to choose another start."""

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.settings import Array, Index
 from pymc_smtm.targets.layout import Layout
+from pymc_smtm.targets.prior_mass import PriorMass
 from pymc_smtm.targets.schema import Schema
 from pymc_smtm.targets.space import Space
 
@@ -33,14 +34,15 @@ class Density(Protocol):
     prior_draws: PriorDraws | None
     #: The positions that the density itself maps from the unconstrained space.
     transformed: Index
-    #: The variables whose prior is improper.
-    improper_priors: tuple[str, ...]
 
     def __call__(self, x: Array, context: Array) -> Any:
         """Return the log density, which may be an `Evaluation`."""
 
     def native(self, context: Array) -> Native | None:
         """Return the compiled form, if there is one. It reads `context` in place."""
+
+    def prior_mass(self) -> PriorMass:
+        """Return what the prior in it integrates to."""
 
     def blame(self, x: Array, context: Array) -> str:
         """Say what is not finite at a start, and how to choose another."""

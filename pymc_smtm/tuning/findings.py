@@ -1,8 +1,13 @@
 """What tuning learns about a run, besides its kernel."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
 from enum import IntFlag
 
+import numpy as np
+
+from pymc_smtm.settings import Array
+from pymc_smtm.targets.prior_mass import PriorMass
 from pymc_smtm.tuning.necks import Neck
 
 
@@ -73,6 +78,10 @@ class Findings:
         The extra starts from which the search for modes climbed.
     improper_priors : str
         With `Found.IMPROPER_PRIOR`, the names of their variables.
+    prior_mass, prior_error : float
+        The log of the prior's integral, and its standard error: infinite if it is not known.
+    walls : ndarray
+        Rows of points near the draws at which the density is zero, for a checkpoint to tell it by.
     hole : int
         If the density fails in a part of the posterior, the code of the value that tells that
         part best, and else 0.
@@ -89,5 +98,19 @@ class Findings:
     relations: tuple[Relation, ...] = ()
     searched: int = 0
     improper_priors: str = ""
+    prior_mass: float = 0.0
+    prior_error: float = 0.0
+    walls: Array = field(default_factory=lambda: np.empty(0))
     hole: int = 0
     hole_detail: str = ""
+
+    def with_prior(self, mass: PriorMass) -> "Findings":
+        """Return the same with what the prior integrates to."""
+        known = math.isfinite(mass.log)
+        return replace(
+            self,
+            found=int(self.found | Found.IMPROPER_PRIOR * bool(mass.improper)),
+            improper_priors=", ".join(mass.improper),
+            prior_mass=mass.log if known else 0.0,
+            prior_error=mass.error if known else math.inf,
+        )
