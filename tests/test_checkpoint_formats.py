@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from black_boxes import CHECKS, QUIET, START, Recorded, assert_same_run, evals, skewed
 from hierarchies import schools_log_tau
-from known_answers import assert_follows
+from known_answers import assert_follows, assert_share
 from scipy import stats
 from stored_runs import DRAWS, LATER_RUNS, RUNS
 
@@ -77,7 +77,17 @@ def test_a_stored_file_loads_whole_and_goes_on(version, name, path):
 
 @doubtful
 @each_format
-@pytest.mark.parametrize("name", ["modes", "paper", "model"])
+def test_chains_that_kept_to_their_own_spheres_go_on_between_them(version, path):
+    stored(version, "modes", path)
+    x = RUNS["modes"](checkpoint=path, draws=1000).posterior["x"].values
+    assert_follows(x - 300 * np.sign(x), stats.norm())
+    for chain in x[..., 0] > 0:
+        assert_share(chain[None], 0.5)
+
+
+@doubtful
+@each_format
+@pytest.mark.parametrize("name", ["paper", "model"])
 def test_a_frozen_file_makes_the_draws_that_its_release_made(version, name, path):
     values = stored(version, name, path)
     resumed = RUNS[name](checkpoint=path, draws=2 * DRAWS)

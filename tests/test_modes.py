@@ -18,6 +18,7 @@ from scipy import stats
 
 import pymc_smtm
 from pymc_smtm import SMTMWarning, log_evidence, sample_likelihood
+from pymc_smtm.checkpoint import reader
 from pymc_smtm.diagnostics import report
 from pymc_smtm.search.survey import MAX_MODES
 
@@ -150,7 +151,7 @@ def test_modes_on_a_circle_keep_their_shares_across_its_cut():
     assert_log_evidence(result, np.log(4 * np.i0(30)))
 
 
-def test_a_patch_covers_the_far_side_of_a_ring():
+def test_a_patch_covers_the_far_side_of_a_ring(tmp_path):
     """An orbit's eccentricity and angle: a normal in the plane, off the origin."""
 
     def plane(x):
@@ -159,7 +160,12 @@ def test_a_patch_covers_the_far_side_of_a_ring():
     def loglike(x):
         return normal(plane(x), [1.5, 0]) + np.log(x[:, 0])
 
-    result = sample(loglike, [(0, 20), (0, 2 * np.pi)], periodic=[1])
+    path = tmp_path / "run.smtm"
+    result = sample(loglike, [(0, 20), (0, 2 * np.pi)], periodic=[1], checkpoint=path)
+    mixture = reader.read(path).state.kernel.mixture
+    assert mixture.patches == (0,)
+    near, far = (np.cos(sphere.affine.loc[1]) for sphere in mixture.spheres)
+    assert far < -0.5 < 0.5 < near
     assert_follows(plane(result.posterior["x"].values) - [1.5, 0], stats.norm())
     assert not result.sample_stats["smtm_mode"].any()
     assert_log_evidence(result, -np.log(40 * np.pi))

@@ -60,8 +60,8 @@ class Evidence:
 def improper(names: str) -> str:
     """Return the doubt about improper priors."""
     return (
-        f"The prior of {names} is flat, or otherwise improper: the model has no evidence. Give it a "
-        "proper prior, and a time series a proper init_dist."
+        f"The prior of {names} is flat, or otherwise improper: the model has no evidence. Give it "
+        "a proper prior, and a time series a proper init_dist."
     )
 
 
