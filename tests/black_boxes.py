@@ -1,5 +1,6 @@
 """Likelihoods for the drivers' tests, in a module that worker processes can import."""
 
+import contextlib
 import os
 import signal
 import time
@@ -92,7 +93,7 @@ class Heavy:
         return normal(x)
 
 
-def mortal(x, log, last_call):
+def mortal(x, log, last_call, blow=None):
     """Kill the worker that makes call number `last_call`, once."""
     tally(log)
     if len(tallied(log)) >= last_call:
@@ -100,7 +101,7 @@ def mortal(x, log, last_call):
             Path(f"{log}.died").touch(exist_ok=False)
         except FileExistsError:
             return normal(x)
-        os.kill(os.getpid(), signal.SIGKILL)
+        os.kill(os.getpid(), blow or signal.SIGKILL)
     return normal(x)
 
 
@@ -112,6 +113,25 @@ def stalling(x, log, last_call):
         time.sleep(600)
     time.sleep(0.001)
     return normal(x)
+
+
+@contextlib.contextmanager
+def time_limit(seconds=120):
+    """Fail a test that hangs, where the system has alarms."""
+
+    def fail(*_):
+        raise TimeoutError(f"The test hung for {seconds} seconds.")
+
+    if not hasattr(signal, "SIGALRM"):
+        yield
+        return
+    before = signal.signal(signal.SIGALRM, fail)
+    signal.alarm(seconds)
+    try:
+        yield
+    finally:
+        signal.alarm(0)
+        signal.signal(signal.SIGALRM, before)
 
 
 def hide_temporary_files():

@@ -6,6 +6,7 @@ import itertools
 import multiprocessing
 import os
 import pickle
+import signal
 import tempfile
 import threading
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
@@ -35,10 +36,12 @@ from black_boxes import (
     skewed,
     tallied,
     tally,
+    time_limit,
 )
 from pytensor.compile.ops import wrap_py
 
 from pymc_smtm import MTM, SMTM, compile_model, sample, sample_likelihood, sample_logp
+from pymc_smtm.evaluation.workers import Workers
 
 # Rounds on a cluster are slow, so most runs are too short to settle.
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_smtm.SMTMWarning")
@@ -347,7 +350,7 @@ def test_dask_workers_on_other_machines_are_sent_the_model_once(running, tmp_pat
     plain_map, plain_run = client.map, client.run
 
     def metered_map(function, points, **options):
-        assert len(pickle.dumps(function)) < 1000
+        assert max(len(pickle.dumps((function, point))) for point in points) < 1000
         return plain_map(function, points, **options)
 
     def metered_run(function, *arguments, **options):
@@ -364,18 +367,58 @@ def test_dask_workers_on_other_machines_are_sent_the_model_once(running, tmp_pat
     assert 1 <= len(loads) == len(set(loads))
 
 
-def test_quick_calls_on_dask_pass_the_scheduler_by_and_can_find_their_worker(running):
+def test_dasks_scheduler_sees_every_call_as_a_task_with_a_readable_name(running):
     def logp(x):
         from distributed import get_worker
 
         assert get_worker().address
         return normal(x)
 
-    def tasks():
-        return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+    def finished(dask_scheduler):
+        prefix = dask_scheduler.task_prefixes.get("log_density")
+        return prefix.state_counts["memory"] if prefix else 0
 
-    client, options = running("dask"), SHORT | {"draws": 150}
-    before = tasks()
+    client, options = running("dask"), SHORT | {"draws": 15}
+    before = client.run_on_scheduler(finished)
     found = sample_logp(logp, START, executor=client, **options)
     assert_same_run(found, sample_logp(normal, START, **options))
-    assert tasks() - before < evals(found) / 2
+    assert client.run_on_scheduler(finished) - before >= evals(found)
+
+
+@pytest.mark.parametrize("wrap", [lambda executor: executor, Metered])
+def test_dasks_executor_makes_each_of_several_calls_at_one_point(running, wrap):
+    workers = Workers(wrap(running("dask").get_executor()), lambda x, context: os.urandom(8))
+    assert len(set(workers.map(np.zeros((6, 2)), np.empty(0)))) == 6
+
+
+def test_a_dask_client_that_closes_under_a_run_is_an_error(running):
+    def logp(x):
+        from distributed import Event
+
+        Event("begun").set()
+        Event("closed").wait(60)
+        return normal(x)
+
+    def close():
+        distributed.Event("begun", client).wait(60)
+        other.close()
+        distributed.Event("closed", client).set()
+
+    distributed, client = pytest.importorskip("distributed"), running("dask")
+    other = distributed.Client(client.cluster, set_as_default=False)
+    (closer := threading.Thread(target=close)).start()
+    with time_limit(), pytest.raises(BrokenExecutor, match="client has closed"):
+        sample_logp(logp, START, executor=other, **SHORT)
+    closer.join()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGSTOP")
+def test_dask_goes_on_without_a_worker_that_froze(tmp_path):
+    dask, options = pytest.importorskip("dask"), SHORT | {"draws": 15}
+    arguments = tmp_path / "calls", 60, signal.SIGSTOP
+    with dask.config.set({"distributed.scheduler.worker-ttl": "10s"}), dask_client() as client:
+        with time_limit():
+            found = sample_logp(mortal, START, args=arguments, executor=client, **options)
+        assert (tmp_path / "calls.died").exists()
+    assert_same_run(found, sample_logp(normal, START, **options))

@@ -1,160 +1,130 @@
-"""Calls on a Dask cluster.
+"""Calls on a Dask cluster, as ordinary tasks.
 
-A task costs Dask tens of milliseconds, on the scheduler that all workers share. So quick calls go
-straight to the workers' threads, over the client's own connections. Slow ones are ordinary tasks,
-and so is any call whose worker died or cannot be reached: the scheduler then finds it another.
+The scheduler thus knows that the cluster is busy, and repeats the calls of a worker that it has
+lost. A message to it costs milliseconds, so calls go out and come back in batches.
 """
 
-import asyncio
-import contextvars
+import contextlib
 import math
 import pickle
 import time
-from collections.abc import Coroutine
-from concurrent.futures import BrokenExecutor, Future
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
+from queue import SimpleQueue
 from typing import Any
 
 from distributed import get_worker
-from distributed.core import send_recv
 
-from pymc_smtm.evaluation.pools import FuturePool
-from pymc_smtm.evaluation.tasks import Failure, Task
-from pymc_smtm.settings import Array
+from pymc_smtm.evaluation.pools import BLIND_WIDTH, FuturePool
+from pymc_smtm.evaluation.tasks import Job, RemoteTask, Reply, Task
 
-#: A call is quick if it takes less than this many seconds. A task adds little to a slower one.
-QUICK = 0.5
-#: Seconds between two looks for workers that have joined, and that one may take to pick up.
-CENSUS, PICK_UP = 5.0, 2.0
-#: The name of the workers' handler for direct calls.
-HANDLER = "pymc_smtm_call"
+#: Tasks in flight for each thread: one that runs, and one on its way through the scheduler.
+TASKS_A_THREAD = 2
+#: Seconds between two counts of the workers, which may come and go. Each costs a round trip.
+CENSUS = 1.0
+
+CLOSED = (
+    "The Dask client has closed, lost its scheduler or cancelled the calls. With a checkpoint, "
+    "the same call on a new client resumes the run."
+)
 
 
 def log_density(data: bytes) -> bytes:
-    """Make a call on a worker, and return its seconds and result. Dask shows tasks by this name."""
-    (task, x), began = pickle.loads(data), time.perf_counter()
-    try:
-        result = task(x)
-    except Exception as error:
-        return pickle.dumps((None, Failure(error)))
-    return pickle.dumps((time.perf_counter() - began, result))
+    """Make a call on a worker, and return its address and reply. Dask shows tasks by this name.
 
-
-async def _load(task: Any) -> bool:
-    """Tell whether a worker has the function, or can read it."""
-    return await asyncio.to_thread(task.load) is not None
-
-
-def _take_direct_calls() -> str:
-    """Add the handler to this worker, and return its address."""
-    # As a task's, this context lets a likelihood call `get_worker`.
-    worker, context = get_worker(), contextvars.copy_context()
-
-    async def handle(data: bytes) -> bytes:
-        call = worker.executor.submit(context.copy().run, log_density, data)
-        return await asyncio.wrap_future(call)
-
-    worker.handlers[HANDLER] = handle
-    return str(worker.address)
+    Bytes spare Dask its search of arguments and results for futures and arrays.
+    """
+    task, job = pickle.loads(data)
+    return pickle.dumps((get_worker().address, task(job)))
 
 
 class DaskPool(FuturePool):
-    """A Dask client. The coroutines run on its event loop."""
+    """A Dask client. A worker that reports that it lacks the function is sent it."""
+
+    _task: Task
 
     def __init__(self, executor: Any) -> None:
         super().__init__(executor)
-        #: The threads of each worker, and the workers that have been sent the function.
-        self._threads: dict[str, int] = executor.nthreads()
-        self._supplied: set[str] = set()
-        self._census_due, self._counting = -math.inf, asyncio.Lock()
-        #: The workers that take direct calls, and an entry for each of their idle threads.
-        self._direct: set[str] = set()
-        self._idle: asyncio.Queue[str] = asyncio.Queue()
-        self._quick, self._chores = False, set[asyncio.Future[None]]()
+        self._threads, self._census_due = 0, -math.inf
+        self._gathered: deque[Reply] = deque()
+        self._jobs: dict[int, Job] = {}
+        #: For each worker, the calls that were in flight when it was sent the function. They may
+        #: report that it lacks it, and are then out of date.
+        self._overtaken: dict[str, set[int]] = {}
 
     @property
-    def size(self) -> int | None:
-        """The threads of all workers."""
-        return sum(self._threads.values()) or None
+    def width(self) -> int:
+        """Enough for all threads. A cluster with none may be waiting for work before it grows."""
+        if time.monotonic() > self._census_due:
+            self._patrol()
+            self._threads = sum(self.executor.nthreads().values())
+            self._census_due = time.monotonic() + CENSUS
+        return TASKS_A_THREAD * self._threads or BLIND_WIDTH
 
-    def _submit(self, task: Task, x: Array) -> Future[Any]:
-        call = self._call(task, pickle.dumps((task, x)))
-        return asyncio.run_coroutine_threadsafe(call, self.executor.loop.asyncio_loop)
+    @property
+    def open(self) -> bool:
+        """Whether all that was gathered has been collected, so that new calls can go together."""
+        return not self._gathered
+
+    def _submit(self, task: Task, jobs: list[Job]) -> Iterator[Any]:
+        self._patrol()
+        self._task = task
+        self._jobs.update((job[0], job) for job in jobs)
+        calls = [pickle.dumps((task, job)) for job in jobs]
+        return iter(self.executor.map(log_density, calls, pure=False))
 
     def _patrol(self) -> None:
-        if self.executor.status == "closed":
-            raise BrokenExecutor(
-                "The Dask client has closed. With a checkpoint, the same call on a new client "
-                "resumes the run."
-            )
+        if self.executor.status != "running":
+            raise BrokenExecutor(CLOSED)
 
-    def _begin(self, chore: Coroutine[Any, Any, None]) -> None:
-        """Start work that no call waits for."""
-        self._chores.add(future := asyncio.ensure_future(chore))
-        future.add_done_callback(self._chores.discard)
+    def collect(self) -> Reply:
+        """Return the next call to end, or raise what broke the cluster."""
+        while not self._gathered:
+            self._gather()
+        return self._gathered.popleft()
 
-    async def _call(self, task: Task, data: bytes) -> Any:
-        if not self._supplied:
-            await self._census(task, first=True)
-        elif time.monotonic() > self._census_due and not self._counting.locked():
-            self._begin(self._census(task))
-        if (result := await self._route(data)) is None:  # The worker is new.
-            await self._census(task)
-            result = await self._route(data)
-        return result
-
-    async def _route(self, data: bytes) -> Any:
-        answer = None
-        while self._quick and self._direct:
-            if (address := await self._idle.get()) in self._direct:
-                answer = await self._ask(address, HANDLER, data=data)
-                break
-            if not self._direct:  # The next call that waits must hear of that too.
-                self._idle.put_nowait(address)
-        if answer is None:
-            answer = await self.executor.submit(log_density, data, pure=False)
-        seconds, result = pickle.loads(answer)
-        if seconds is None:
-            raise result.rebuild()
-        self._quick = seconds < QUICK
-        return result
-
-    async def _ask(self, address: str, handler: str, **message: Any) -> Any:
-        """Return a worker's answer, or None if it is lost. Either way its thread is given back."""
-        connections = self.executor.rpc
+    def _gather(self) -> None:
+        """Fetch all calls that have ended, and repeat those that found no function."""
+        keys = [self._wait()]
+        while not self._ended.empty():
+            keys.append(self._ended.get())
+        self._patrol()
         try:
-            comm = await connections.connect(address, timeout=PICK_UP)
-            try:
-                return await send_recv(comm, op=handler, **message)
-            finally:
-                connections.reuse(address, comm)
-        except OSError:
-            self._direct.discard(address)
-            return None
-        finally:
-            self._idle.put_nowait(address)
+            answers = self.executor.gather([self._flying[key] for key in keys])
+        except CancelledError as error:
+            raise BrokenExecutor(CLOSED) from error
+        again, lacking = [], set()
+        for address, reply in map(pickle.loads, answers):
+            del self._flying[reply.key]
+            job = self._jobs.pop(reply.key)
+            if reply.result is not None:
+                self._gathered.append(reply)
+                continue
+            again.append(job)
+            if reply.key in self._overtaken.get(address, ()):
+                self._overtaken[address].remove(reply.key)
+            else:
+                lacking.add(address)
+        if again:
+            self._supply(sorted(lacking))
+            self.send(self._task, again)
 
-    async def _census(self, task: Task, first: bool = False) -> None:
-        """Count the workers, and send the function to those that are new and lack it."""
-        client = self.executor
-        async with self._counting:
-            if first and self._supplied:  # Another call has seen to it.
-                return
-            self._census_due, self._threads = time.monotonic() + CENSUS, await client.nthreads()
-            if not (new := [address for address in self._threads if address not in self._supplied]):
-                return
-            holding = await client.run(_load, task, workers=new, on_error="ignore")
-            if lacking := [address for address, holds in holding.items() if not holds]:
-                await client.run(_load, task.enclosing(), workers=lacking, on_error="ignore")
-            self._supplied.update(new)
-        for address in new if client.direct_to_workers is not False else ():
-            self._begin(self._connect(address, self._threads[address]))
+    def _supply(self, addresses: list[str]) -> None:
+        """Send the function to some workers. One that has died meanwhile needs none."""
+        if addresses:
+            enclosing = self._task.enclosing()
+            self.executor.run(RemoteTask.deliver, enclosing, workers=addresses, on_error="ignore")
+            self._overtaken |= {address: set(self._flying) for address in addresses}
 
-    async def _connect(self, address: str, threads: int) -> None:
-        """Open a worker's threads to direct calls, if it can be reached."""
-        where = {"workers": [address], "allow_other_workers": True}
-        if await self.executor.submit(_take_direct_calls, pure=False, **where) != address:
-            return
-        if await self._ask(address, "identity") is not None:
-            self._direct.add(address)
-            for _ in range(threads - 1):
-                self._idle.put_nowait(address)
+    def abandon(self) -> list[Reply]:
+        """Cancel the tasks, and return what has ended."""
+        replies, futures = list(self._gathered), list(self._flying.values())
+        self._gathered, self._flying, self._jobs, self._ended = deque(), {}, {}, SimpleQueue()
+        if futures and self.executor.status == "running":
+            with contextlib.suppress(OSError):  # It would hide what ended the run.
+                ended = [future for future in futures if future.status == "finished"]
+                answers = self.executor.gather(ended, errors="skip")
+                replies += [pickle.loads(answer)[1] for answer in answers if answer]
+                self.executor.cancel(futures)
+        return replies

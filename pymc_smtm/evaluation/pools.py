@@ -1,33 +1,49 @@
 """The kinds of pool that users bring, behind one interface: send calls, and collect their ends."""
 
 import contextlib
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from concurrent.futures import Future
-from concurrent.futures.process import BrokenProcessPool
-from functools import partial
+from concurrent.futures import BrokenExecutor, Future
+from functools import cached_property, partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from pymc_smtm.evaluation.tasks import Task
-from pymc_smtm.settings import Array
+from pymc_smtm.evaluation.roster import Roster, stated_size
+from pymc_smtm.evaluation.tasks import Job, Reply, Task
 
 #: Seconds between two looks at the workers, and at Ctrl-C, while no call returns.
 PATROL = 0.1
+#: Calls in flight for each worker. The surplus spares a worker the wait for its next call, and
+#: finds any worker that has yet to make one. More would only delay the steps that chains wait for.
+CALLS_A_WORKER = 1.25
+#: Calls in flight on a pool that may be of any size: enough for most machines. If it shows more
+#: workers, each gets the second number, so that the width doubles until the pool is full.
+BLIND_WIDTH, BLIND_CALLS_A_WORKER = 128, 2
 
-#: The key that a call was sent with, and its result.
-Result = tuple[int, Any]
+#: What to do about any broken pool.
+RESUME = "With a checkpoint, the same call on a new pool resumes the run."
 
 
 class Pool(ABC):
     """Calls in flight on an `executor`."""
 
     def __init__(self, executor: Any) -> None:
-        self.executor = executor
+        self.executor, self.roster = executor, Roster()
+
+    @cached_property
+    def size(self) -> int | None:
+        """How many calls it makes at once, if it says so."""
+        return stated_size(self.executor)
 
     @property
-    def size(self) -> int | None:
-        """How many calls it makes at once, if that is known."""
+    def width(self) -> int:
+        """How many calls in flight keep it busy."""
+        return max(BLIND_WIDTH, BLIND_CALLS_A_WORKER * (self.size or len(self.roster)))
+
+    @property
+    def turn(self) -> int | None:
+        """After how many calls it has dealt one to each worker, if that is known."""
         return None
 
     @property
@@ -36,22 +52,25 @@ class Pool(ABC):
         return True
 
     @abstractmethod
-    def send(self, task: Task, points: dict[int, Array]) -> None:
-        """Begin to apply `task` to each of the `points`."""
+    def send(self, task: Task, jobs: list[Job]) -> None:
+        """Begin to apply `task` to each of the `jobs`."""
 
     @abstractmethod
-    def collect(self) -> Result:
-        """Wait for the next call to end, and return its result."""
+    def collect(self) -> Reply:
+        """Wait for the next call to end, and return its reply."""
 
     @abstractmethod
-    def abandon(self) -> list[Result]:
+    def abandon(self) -> list[Reply]:
         """Give up the calls in flight, and return those that have ended all the same."""
 
 
 class MapPool(Pool):
-    """A pool that has only ``map``, and so takes one batch at a time."""
+    """A pool that has only ``map``, and so takes one batch at a time.
 
-    _results: Iterator[Result] = iter(())
+    Its workers idle at the end of each batch, so its batches stay wide once its size is known.
+    """
+
+    _replies: Iterator[Reply] = iter(())
     _left = 0
 
     @property
@@ -59,19 +78,18 @@ class MapPool(Pool):
         """Whether the last batch is back."""
         return not self._left
 
-    def send(self, task: Task, points: dict[int, Array]) -> None:
-        """Map `task` over the `points`."""
-        self._results = zip(points, self.executor.map(task, list(points.values())), strict=True)
-        self._left = len(points)
+    def send(self, task: Task, jobs: list[Job]) -> None:
+        """Map `task` over the `jobs`."""
+        self._replies, self._left = iter(self.executor.map(task, jobs)), len(jobs)
 
-    def collect(self) -> Result:
-        """Return the next result."""
+    def collect(self) -> Reply:
+        """Return the next reply."""
         self._left -= 1
-        return next(self._results)
+        return next(self._replies)
 
-    def abandon(self) -> list[Result]:
+    def abandon(self) -> list[Reply]:
         """Forget the batch."""
-        self._results, self._left = iter(()), 0
+        self._replies, self._left = iter(()), 0
         return []
 
 
@@ -80,78 +98,58 @@ class FuturePool(Pool):
 
     def __init__(self, executor: Any) -> None:
         super().__init__(executor)
-        self._flying: dict[int, Future[Any]] = {}
+        self._flying: dict[int, Any] = {}
         self._ended: SimpleQueue[int] = SimpleQueue()
 
     @property
-    def size(self) -> int | None:
-        """Its workers. The standard library and those who follow it have no public word of that."""
-        return getattr(self.executor, "_max_workers", None)
+    def width(self) -> int:
+        """A few more calls than it has workers, once those are known."""
+        if self.size or self.roster.crowded:
+            return math.ceil(CALLS_A_WORKER * (self.size or len(self.roster)))
+        return super().width
 
-    def _submit(self, task: Task, x: Array) -> Future[Any]:
-        return self.executor.submit(task, x)
+    @property
+    def turn(self) -> int | None:
+        """Its size, because the worker that has been idle longest gets the next call."""
+        return self.size
+
+    def _submit(self, task: Task, jobs: list[Job]) -> Iterator[Any]:
+        """Yield a future for each of the `jobs`."""
+        return (self.executor.submit(task, job) for job in jobs)
 
     def _patrol(self) -> None:
         """Look after the workers while waiting."""
 
-    def send(self, task: Task, points: dict[int, Array]) -> None:
-        """Submit a call for each of the `points`."""
-        for key, x in points.items():
-            self._flying[key] = future = self._submit(task, x)
+    def send(self, task: Task, jobs: list[Job]) -> None:
+        """Submit a call for each of the `jobs`."""
+        for (key, _), future in zip(jobs, self._submit(task, jobs), strict=True):
+            self._flying[key] = future
             future.add_done_callback(partial(_announce, self._ended, key))
 
-    def collect(self) -> Result:
-        """Return the next call to end, or raise what broke the pool."""
+    def _wait(self) -> int:
+        """Return the key of the next call to end."""
         while True:
             with contextlib.suppress(Empty):
-                key = self._ended.get(timeout=PATROL)
-                break
+                return self._ended.get(timeout=PATROL)
             self._patrol()
-        return key, self._flying.pop(key).result()
 
-    def abandon(self) -> list[Result]:
+    def collect(self) -> Reply:
+        """Return the next call to end, or raise what broke the pool."""
+        future: Future[Reply] = self._flying.pop(self._wait())
+        # Raised here, that would end the user's program without a word.
+        if isinstance(error := future.exception(), SystemExit):
+            raise BrokenExecutor(
+                f"The likelihood called sys.exit({error.code!r}) on a worker. Have it raise an "
+                f"exception or return -inf instead. {RESUME}"
+            ) from error
+        return future.result()
+
+    def abandon(self) -> list[Reply]:
         """Cancel what has not begun, and return what has ended."""
         flying, self._flying, self._ended = self._flying, {}, SimpleQueue()
-        ended = {key: own for key, own in flying.items() if not own.cancel() and own.done()}
-        return [(key, own.result()) for key, own in ended.items() if own.exception() is None]
+        ended = [future for future in flying.values() if not future.cancel() and future.done()]
+        return [future.result() for future in ended if future.exception() is None]
 
 
-def _announce(ended: SimpleQueue[int], key: int, _: Future[Any]) -> None:
+def _announce(ended: SimpleQueue[int], key: int, _: Any) -> None:
     ended.put(key)
-
-
-class WatchedPool(FuturePool):
-    """A ``multiprocessing.Pool``, which would wait for ever for a worker that has died."""
-
-    def __init__(self, executor: Any) -> None:
-        super().__init__(executor)
-        self._processes = set(executor._pool)
-
-    @staticmethod
-    def suits(executor: Any) -> bool:
-        """Tell whether `executor` is such a pool, or a look-alike such as ``multiprocess``'s."""
-        return hasattr(executor, "apply_async") and isinstance(getattr(executor, "_pool", 0), list)
-
-    @property
-    def size(self) -> int:
-        """Its processes."""
-        return int(self.executor._processes)
-
-    def _submit(self, task: Task, x: Array) -> Future[Any]:
-        # The pool replaces a dead process at once, so we hold on to those that we have seen.
-        self._processes.update(self.executor._pool)
-        future: Future[Any] = Future()
-        future.set_running_or_notify_cancel()
-        self.executor.apply_async(task, (x,), {}, future.set_result, future.set_exception)
-        return future
-
-    def _patrol(self) -> None:
-        self._processes.update(self.executor._pool)
-        for process in [p for p in self._processes if p.exitcode is not None]:
-            self._processes.remove(process)
-            if process.exitcode or self.executor._maxtasksperchild is None:
-                raise BrokenProcessPool(
-                    f"A worker of the pool died with exit code {process.exitcode}, and its call "
-                    "will never return. Terminate the pool. With a checkpoint, the same call on a "
-                    "new pool resumes the run."
-                )

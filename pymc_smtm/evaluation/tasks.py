@@ -5,12 +5,14 @@ A worker imports this module, so it imports nothing that takes longer than NumPy
 
 import contextlib
 import math
+import os
 import pickle
+import platform
 import threading
 import traceback
 from collections import OrderedDict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
@@ -21,8 +23,12 @@ from pymc_smtm.settings import Array
 #: Functions that a worker keeps, so that a long-lived pool neither reloads nor grows for ever.
 KEPT_FUNCTIONS = 8
 
-#: The functions that this process holds as a worker.
-_held: OrderedDict[str, Function] = OrderedDict()
+#: A call's key and its point. No two are equal, so an executor that merges equal calls, as Dask's
+#: does, still makes each one.
+Job = tuple[int, Array]
+
+#: The functions that this process holds as a worker, or their pickles until they are called.
+_held: OrderedDict[str, Function | bytes] = OrderedDict()
 _loading = threading.Lock()
 
 
@@ -38,6 +44,28 @@ def attempt(density: Any, reject_on: Any, x: Array, context: Array) -> Any:
         return math.nan if rejected else error
 
 
+class Worker(NamedTuple):
+    """A thread that makes calls, with the ids of its process and of that one's `parent`."""
+
+    host: str
+    parent: int
+    pid: int
+    thread: int
+
+    @classmethod
+    def here(cls) -> "Worker":
+        """Return this thread."""
+        return cls(platform.node(), os.getppid(), os.getpid(), threading.get_ident())
+
+
+class Reply(NamedTuple):
+    """The `result` of call `key`, and the `worker` that made it."""
+
+    key: int
+    result: Any
+    worker: Worker
+
+
 class Task:
     """Evaluates a point in this process; pickling turns it into a small `RemoteTask`."""
 
@@ -50,12 +78,14 @@ class Task:
         """Return the same with the function inside."""
         return Task(self._parcel, self._context, True)
 
-    def __call__(self, x: Array) -> Any:
-        """Return the value at `x`, or the exception that it raised."""
+    def __call__(self, job: Job) -> Reply:
+        """Reply with the value at a point, or the exception that it raised."""
+        key, x = job
         try:
-            return self._parcel.function(x, self._context)
+            result = self._parcel.function(x, self._context)
         except Exception as error:
-            return error
+            result = error
+        return Reply(key, result, Worker.here())
 
     def __reduce__(self) -> tuple[Any, ...]:
         parcel = self._parcel
@@ -64,27 +94,38 @@ class Task:
 
 
 class RemoteTask:
-    """Evaluates a point on a worker; returns None if the function has not reached it."""
+    """Evaluates a point on a worker."""
 
     def __init__(self, token: str, path: str, data: bytes | None, context: Array) -> None:
         self._token, self._path, self._data, self._context = token, path, data, context
 
-    def load(self) -> Function | None:
+    def deliver(self) -> None:
+        """Leave the enclosed function with this worker, for its next call to load."""
+        if self._data:
+            _held.setdefault(self._token, self._data)
+
+    def _load(self) -> Function | None:
         """Return the function, if this worker holds it or can get at it."""
         with _loading:
-            if self._token not in _held:
-                try:
-                    data = self._data or Path(self._path).read_bytes()
-                except OSError:  # This worker is on another machine.
-                    return None
-                _held[self._token] = unpack(data)
-                if len(_held) > KEPT_FUNCTIONS:
+            try:
+                held = _held.get(self._token)
+                if held is None:
+                    held = self._data or Path(self._path).read_bytes()
+            except OSError:  # This worker is on another machine.
+                return None
+            if isinstance(held, bytes):
+                _held[self._token] = held = unpack(held)
+                while len(_held) > KEPT_FUNCTIONS:
                     _held.popitem(last=False)
-            return _held[self._token]
+            return held
 
-    def __call__(self, x: Array) -> Any:
-        """Return the value at `x`, a `Failure`, or None."""
-        if (function := self.load()) is None:
+    def __call__(self, job: Job) -> Reply:
+        """Reply with the value at a point, a `Failure`, or None if the function is not here."""
+        key, x = job
+        return Reply(key, self._result(x), Worker.here())
+
+    def _result(self, x: Array) -> Any:
+        if (function := self._load()) is None:
             return None
         try:
             # Dask leaves arrays inside its message, unaligned, and PyTensor's C code refuses those.

@@ -1,22 +1,16 @@
 """A function on the workers of any executor: it is sent to each once, and only vectors after."""
 
 import itertools
-import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 from pymc_smtm.evaluation.parcel import Function, Parcel
-from pymc_smtm.evaluation.pools import FuturePool, MapPool, Pool, WatchedPool
+from pymc_smtm.evaluation.pools import FuturePool, MapPool, Pool
 from pymc_smtm.evaluation.tasks import Failure, Task
+from pymc_smtm.evaluation.watch import WatchedPool, library_of
 from pymc_smtm.settings import Array
-
-#: Calls in flight for each worker. The surplus spares a worker the wait for its next call, and
-#: more would only delay the local steps, for which chains wait.
-CALLS_A_WORKER = 1.25
-#: Calls in flight on a pool that does not tell its size.
-BLIND_WIDTH = 128
 
 
 class Call(NamedTuple):
@@ -32,8 +26,8 @@ def _pool_of(executor: Any, parcel: Parcel) -> Pool:
 
         parcel.path()  # Dask would bury the cause of a pickling error.
         return DaskPool(executor)
-    if WatchedPool.suits(executor):
-        return WatchedPool(executor)
+    if library := library_of(executor):
+        return WatchedPool(executor, library)
     submits = getattr(type(executor), "submit", Executor.submit) is not Executor.submit
     return FuturePool(executor) if submits else MapPool(executor)
 
@@ -51,20 +45,16 @@ class Workers:
     """
 
     def __init__(self, executor: Any, function: Function, batch_size: int | None = None) -> None:
-        # The standard library's pools, and those built on them, keep it under this name.
-        self._parcel = Parcel(function, getattr(executor, "_initializer", None) is not None)
+        self._parcel = Parcel(function, executor)
         self._pool, self._batch_size = _pool_of(executor, self._parcel), batch_size
-        self._keys = itertools.count()
+        self._keys, self._newest = itertools.count(), -1
         #: The calls that are yet to enclose the function, and the key from which they began to.
         self._enclosures, self._enclosed_from = 0, -1
 
     @property
     def width(self) -> int:
         """The most calls in flight."""
-        if self._batch_size:
-            return self._batch_size
-        size = self._pool.size
-        return math.ceil(CALLS_A_WORKER * size) if size else BLIND_WIDTH
+        return self._batch_size or self._pool.width
 
     def serve(
         self, queue: deque[Call], context: Array, keep: Callable[[Call, Any], Any]
@@ -79,35 +69,37 @@ class Workers:
             while queue or flying:
                 while pool.open and (count := min(self.width - len(flying), len(queue))) > 0:
                     flying |= self._send(queue, count, context)
-                key, result = pool.collect()
+                key, result, worker = pool.collect()
+                pool.roster.note(worker, key, self._newest)
                 if result is None:
                     queue.appendleft(flying.pop(key))
                     self._lacked(key, len(flying))
                 else:
                     yield keep(flying.pop(key), _outcome(result))
         finally:
-            for key, result in pool.abandon():
+            for key, result, _ in pool.abandon():
                 if result is not None and key in flying:
                     keep(flying[key], _outcome(result))
 
     def _send(self, queue: deque[Call], count: int, context: Array) -> dict[int, Call]:
         """Send up to `count` calls from the head of `queue`, and return them by key."""
         task = Task(self._parcel, context, self._enclosures > 0)
-        if self._enclosures and self._pool.size:
+        if self._enclosures and self._pool.turn:
             count = min(count, self._enclosures)
         self._enclosures = max(self._enclosures - count, 0)
         calls = {next(self._keys): queue.popleft() for _ in range(count)}
-        self._pool.send(task, {key: call.x for key, call in calls.items()})
+        self._pool.send(task, [(key, call.x) for key, call in calls.items()])
+        self._newest = max(calls)
         return calls
 
     def _lacked(self, key: int, others: int) -> None:
         """Take note that a worker lacked the function, with so many `others` in flight."""
         if key < self._enclosed_from:
             return
-        if not (size := self._pool.size):  # The repeats, and one whole batch after them.
+        if not (turn := self._pool.turn):  # The repeats, and one whole batch after them.
             self._enclosures, self._enclosed_from = others + 2, next(self._keys)
         elif self._enclosed_from < 0:
-            self._enclosures, self._enclosed_from = size, next(self._keys)
+            self._enclosures, self._enclosed_from = turn, next(self._keys)
         else:
             self._enclosures += 1
 
