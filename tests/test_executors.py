@@ -374,15 +374,11 @@ def test_dasks_scheduler_sees_every_call_as_a_task_with_a_readable_name(running)
         assert get_worker().address
         return normal(x)
 
-    def finished(dask_scheduler):
-        prefix = dask_scheduler.task_prefixes.get("log_density")
-        return prefix.state_counts["memory"] if prefix else 0
-
-    client, options = running("dask"), SHORT | {"draws": 15}
-    before = client.run_on_scheduler(finished)
-    found = sample_logp(logp, START, executor=client, **options)
-    assert_same_run(found, sample_logp(normal, START, **options))
-    assert client.run_on_scheduler(finished) - before >= evals(found)
+    client = running("dask")
+    with pytest.importorskip("distributed").get_task_stream(client) as stream:
+        found = sample_logp(logp, START, executor=client, **SHORT)
+    assert_same_run(found, sample_logp(normal, START, **SHORT))
+    assert sum(task["key"].startswith("log_density-") for task in stream.data) >= evals(found)
 
 
 @pytest.mark.parametrize("wrap", [lambda executor: executor, Metered])
