@@ -88,6 +88,10 @@ def locked(x, context):
     with LOCK:
         return CENTRE
 
+def importing(x, context):
+    import late
+    return late.CENTRE
+
 def show(label, pool, function):
     try:
         [found] = Workers(pool, function).map(np.zeros((1, 1)), np.empty(0))
@@ -129,6 +133,12 @@ if __name__ == "__main__":
         show("set up by a call", pool, simulator.device)
         simulator.set_device(1)
         show("set by both", pool, simulator.device)
+        import late
+        late.CENTRE = 9
+        show("imported in the call", pool, importing)
+        sys.path.append("only_here")
+        import driver
+        show("from a module that workers lack", pool, driver.make())
 """
 
 
@@ -139,6 +149,9 @@ def shown(request, tmp_path_factory):
         pytest.skip(f"no {request.param} here")
     folder = tmp_path_factory.mktemp("globals")
     (folder / "simulator.py").write_text(MODULE)
+    (folder / "late.py").write_text("CENTRE = 0")
+    (folder / "only_here").mkdir()
+    (folder / "only_here" / "driver.py").write_text("A = 6\ndef make(): return lambda x, _: A")
     (folder / "script.py").write_text(SCRIPT)
     done = subprocess.run(
         [sys.executable, "script.py", request.param],
@@ -158,6 +171,8 @@ def shown(request, tmp_path_factory):
         ("module before the start", 3),
         ("module back at its default", 0),
         ("module's data", 30),
+        ("imported in the call", 9),
+        ("from a module that workers lack", 6),
         ("mask", 8),
         ("mask back at None", None),
     ],

@@ -29,17 +29,19 @@ LARGEST = 2**24
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 #: Stands for a value that a name lacks, or that is not known. It survives pickling.
 ABSENT = Ellipsis
+#: The path of the script's own globals.
+SCRIPT = ("__main__",)
 
 #: The places at which this process, as a worker, holds a value of the caller's.
-_taken: set[Place] = set()
+_taken: set[tuple[str, ...]] = set()
 
 
 @dataclass(frozen=True)
 class Offer:
     """The caller's value of a global or class attribute, and the signs of who changed it."""
 
-    #: The module or class, or None for the script; and its address in the caller.
-    owner: Any
+    #: The module's name and those of any classes within it, and that owner's address in the caller.
+    path: tuple[str, ...]
     address: int
     name: str
     #: The value unless it is too large, and its digest.
@@ -54,24 +56,31 @@ class Offer:
 
     def settle(self) -> None:
         """On a worker, take the value or leave it."""
-        own = (vars(self.owner) if self.owner else script_globals()).get(self.name, ABSENT)
-        if own is not ABSENT and (_measure(own)[0] == self.digest or not self._is_stale(own)):
+        owner: Any = sys.modules.get(self.path[0])
+        for name in self.path[1:]:
+            owner = getattr(owner, name, None)
+        if owner is None:  # Its code came by value, with a copy of what it uses.
+            return
+        own = (script_globals() if self.path == SCRIPT else vars(owner)).get(self.name, ABSENT)
+        if own is not ABSENT and (
+            _measure(own)[0] == self.digest or not self._is_stale(owner, own)
+        ):
             return
         if self.value is ABSENT:
             raise self._refusal("it is too large to send")
-        if self.owner:
-            setattr(self.owner, self.name, self.value)
-        else:
+        if self.path == SCRIPT:
             script_globals()[self.name] = self.value
-        _taken.add((self.owner, self.name))
+        else:
+            setattr(owner, self.name, self.value)
+        _taken.add((*self.path, self.name))
 
-    def _is_stale(self, own: Any) -> bool:
+    def _is_stale(self, owner: Any, own: Any) -> bool:
         """Tell whether the worker's `own` value differs because the caller changed it."""
-        if (self.owner, self.name) in _taken:
+        if (*self.path, self.name) in _taken:
             return True
         if _is_placeholder(self.value) and not self.assigned:
             return False
-        if id(self.owner or sys.modules["__main__"]) == self.address:
+        if id(owner) == self.address:
             # This is a fork, which began with whatever value the caller had then.
             if self.pristine and self.changeable and not self.assigned:
                 raise self._refusal("either may have changed it")
@@ -87,8 +96,9 @@ class Offer:
         return False
 
     def _refusal(self, reason: str) -> ValueError:
+        name = ".".join([*self.path, self.name])
         return ValueError(
-            f"The likelihood uses {self.owner.__name__}.{self.name}, which differs between this "
+            f"The likelihood uses {name}, which differs between this "
             f"process and a worker, and {reason}. Pass the value in `args`. If each worker should "
             "have its own, set it in the pool's initializer, or leave it None in this process."
         )
@@ -117,7 +127,7 @@ def offers(used: Reach, initializer: Reach, program: Reach, with_script: bool) -
             continue
         default = ABSENT if in_script else _literals(owner).get(name, ABSENT)
         offer = Offer(
-            owner=None if in_script else owner,
+            path=_path(owner, in_script),
             address=id(owner),
             name=name,
             value=value if in_script or size <= LARGEST else ABSENT,
@@ -129,6 +139,12 @@ def offers(used: Reach, initializer: Reach, program: Reach, with_script: bool) -
         )
         found.append(offer)
     return found
+
+
+def _path(owner: Any, in_script: bool) -> tuple[str, ...]:
+    if isinstance(owner, type):
+        return owner.__module__, *owner.__qualname__.split(".")
+    return SCRIPT if in_script else (owner.__name__,)
 
 
 def _is_placeholder(value: Any) -> bool:

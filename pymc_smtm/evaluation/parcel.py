@@ -2,6 +2,7 @@
 
 import contextlib
 import copyreg
+import importlib
 import io
 import os
 import pickle
@@ -20,6 +21,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from pymc_smtm.evaluation.namespaces import (
+    SCRIPT,
     Offer,
     is_initialized,
     offers,
@@ -44,14 +46,19 @@ class Globals(NamedTuple):
     handle: Callable[[], None]
     #: The script's globals that the pool's initializer may have set.
     initialized: list[str]
+    #: The modules that the function will import, which must be there to take their offers.
+    imports: set[str]
     offers: list[Offer]
 
     def settle(self) -> None:
         """On a worker, choose between the caller's values and its own."""
         same_script = self.script == script_name()
         if self.process != _process():  # Dask's workers may be threads of the caller.
+            for name in sorted(self.imports):
+                with contextlib.suppress(ImportError):  # The function may never come to it.
+                    importlib.import_module(name)
             for offer in self.offers:
-                if offer.owner or same_script:
+                if offer.path != SCRIPT or same_script:
                     offer.settle()
         if same_script:
             own, copy = script_globals(), self.handle.__globals__
@@ -114,7 +121,7 @@ class Parcel:
         handle = types.FunctionType((lambda: None).__code__, vars(main))
         found = offers(used, initializer, program, with_script)
         pickler.by_name = False
-        pickler.dump(Globals(_process(), script_name(), handle, initialized, found))
+        pickler.dump(Globals(_process(), script_name(), handle, initialized, used.imports, found))
         return buffer.getvalue()
 
 

@@ -77,6 +77,8 @@ class Reach:
         The code that was read.
     places : dict
         The globals and class attributes that it names, with their values.
+    imports : set
+        The user's modules that it imports as it runs.
     rebound : set
         The globals that it assigns after a ``global`` statement.
     assigned : set
@@ -91,6 +93,7 @@ class Reach:
     ) -> None:
         self.codes: set[CodeType] = set()
         self.places: dict[Place, Any] = {}
+        self.imports: set[str] = set()
         self.rebound: set[Place] = set()
         self.assigned: set[str] = set()
         self._without = set(without)
@@ -161,7 +164,8 @@ class Reach:
                 self.assigned.add(name)
             elif step.opname == "STORE_NAME":
                 (self.assigned if name in defined else defined).add(name)
-            elif step.opname == "IMPORT_NAME":
+            elif step.opname == "IMPORT_NAME" and users_module(name):
+                self.imports.add(name)
                 self._todo.append(users_module(name))
         for constant in code.co_consts:
             if isinstance(constant, CodeType):
