@@ -77,6 +77,7 @@ def test_a_run_broken_again_and_again_equals_an_unbroken_one(options, error, pat
     assert 0 <= calls + len(logp.points) - len(unbroken.points) <= CHECKS * len(lives)
 
 
+@pytest.mark.filterwarnings("ignore:The log density fails in a part")
 def test_an_exception_is_resumed_with_reject_on(path):
     def fragile(x):
         if x[0] > 3:

@@ -175,7 +175,9 @@ def test_a_real_stuck_chain():
     assert topics(summary)["stay"] and summary.steps[0].longest_stay == 100
 
 
-@pytest.mark.parametrize("options", [{"tune": 0}, {"tune": 1, "scale": 1e-9, "loc": 0}])
+@pytest.mark.parametrize(
+    "options", [{"tune": 0}, {"tune": 1, "scale": 1e-9, "loc": 0, "search": 0}]
+)
 def test_the_warning_is_made_of_the_report_s_findings(options):
     with pytest.warns(pymc_smtm.SMTMWarning) as caught:
         idata = drive(draws=100, **options)

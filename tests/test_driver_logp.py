@@ -194,8 +194,10 @@ def masked_sum(x):
     ],
 )
 def test_a_masked_result_is_zero_density_and_counted(logp, vectorized):
-    found = sample_logp(logp, START, vectorized=vectorized, **WHOLE)
-    expected = sample_logp(lambda x: np.nan if x[0] > 2 else normal(x), START, **WHOLE)
+    with pytest.warns(SMTMWarning, match="fails in a part"):
+        found = sample_logp(logp, START, vectorized=vectorized, **WHOLE)
+    with pytest.warns(SMTMWarning, match="fails in a part"):
+        expected = sample_logp(lambda x: np.nan if x[0] > 2 else normal(x), START, **WHOLE)
     assert_same_run(found, expected)
     assert found.sample_stats["n_nonfinite"].sum() > 0
 
@@ -259,8 +261,9 @@ def test_reject_on_means_zero_density(vectorized):
     def walled(x):
         return np.where(x[..., 0] > 2, -np.inf, normal(x))
 
-    found = sample_logp(fragile, START, vectorized=vectorized, reject_on=(SolverError,), **WHOLE)
-    assert_same_run(found, sample_logp(walled, START, **WHOLE))
+    with pytest.warns(SMTMWarning, match="fails in a part"):
+        found = sample_logp(fragile, START, vectorized=vectorized, reject_on=SolverError, **WHOLE)
+    assert_same_run(found, sample_logp(walled, START, **WHOLE), ignore=(*COUNTS, "smtm_hole"))
     assert found.sample_stats["n_nonfinite"].sum() > 0
     assert found.posterior["x"][..., 0].max() <= 2
 

@@ -346,7 +346,8 @@ class TestBlackBox:
     def test_its_exceptions_are_rejected_or_come_with_their_point(self, box):
         compiled, _, limit = box
         limit[0] = 2.0
-        result = sample(compiled, reject_on=(SolverError,), **WHOLE)
+        with pytest.warns(SMTMWarning, match="rate is high"):
+            result = sample(compiled, reject_on=(SolverError,), **WHOLE)
         assert 1.5 < result.posterior["rate"].max() <= 2
         with pytest.raises(SolverError) as caught:
             sample(compiled, **WHOLE)

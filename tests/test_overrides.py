@@ -35,7 +35,7 @@ def bumps(centres, log_weights):
 
 def test_a_run_from_a_fitted_sphere_finds_the_other_modes_again():
     loglike, prior = bumps([[-6, 5], [6, -4]], np.log([0.7, 0.3])), [(-10, 10)] * 2
-    first = sample_likelihood(loglike, prior, vectorized=True, **WHOLE)
+    first = sample_likelihood(loglike, prior, vectorized=True, draws=200, **QUIET)
     with pytest.warns(SMTMWarning, match="only the largest"):
         sphere = fitted_sphere(first)
     again = sample_likelihood(loglike, prior, x0=[-6, 5], vectorized=True, **sphere, **QUIET)

@@ -114,7 +114,7 @@ class CompiledModel:
             density, density.reach, starts, expand, schema, data,
             costly_expand=recorder.function if recorder.costly else None,
             derived=set(shown) - set(free),
-            more_groups=partial(log_densities, model, options) if pointwise else None,
+            more_groups=partial(log_densities, model, options, any(costly)) if pointwise else None,
             calls_for_groups=sum(costly),
         )  # fmt: skip
 

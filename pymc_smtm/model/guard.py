@@ -14,6 +14,8 @@ from pymc_smtm.targets.layout import Layout
 
 #: Bisections that find the last value off a bound: to a thousandth, from a thousand times as far.
 BISECTIONS = 26
+#: A prior has no mass where it has fallen by this much, as a uniform one has before it is rounded.
+NO_MASS = 30.0
 
 
 class Guard:
@@ -45,6 +47,8 @@ class Guard:
         if not rounded.any():
             return float(logp(x, context)[0])
         inside, outside = np.where(rounded, 0.0, x), x
+        if cheap < self._look(inside, context)[0] - NO_MASS:
+            return -math.inf
         for _ in range(BISECTIONS):
             middle = (inside + outside) / 2
             beyond = self._look(middle, context)[1]

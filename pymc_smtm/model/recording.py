@@ -70,7 +70,9 @@ def check_idata_kwargs(model: Any, given: Any) -> dict[str, Any]:
     return options
 
 
-def log_densities(model: Any, options: Mapping[str, Any], result: Any) -> dict[str, Any]:
+def log_densities(
+    model: Any, options: Mapping[str, Any], black_box: bool, result: Any
+) -> dict[str, Any]:
     """Return the groups of pointwise log densities that the `options` ask for."""
     computers = {
         "log_likelihood": pm.compute_log_likelihood,
@@ -83,6 +85,8 @@ def log_densities(model: Any, options: Mapping[str, Any], result: Any) -> dict[s
             extend_inferencedata=False,
             model=model,
             progressbar=False,
+            # Compiled code refuses a black box that returns a plain number.
+            compile_kwargs={"mode": "FAST_COMPILE"} if black_box else None,
         )
         for key, compute in computers.items()
         if options[key]
