@@ -151,13 +151,12 @@ def test_no_continuous_distribution_of_pymc_is_left_out():
     assert continuous <= {"Continuous", "Flat", "HalfFlat", "PolyaGamma", "Wishart"}
 
 
-def by_quadrature(name, **options):
-    """Return the log of the integral of PyMC's own density for one value."""
-    grid = np.sinh(np.linspace(-11, 11, 2801)) / 3
-    if name == "VonMises" and not options:
-        grid = np.linspace(-np.pi, np.pi, 2801)
-    with pm.Model() as model:
-        getattr(pm, name)("x", **SINGLE[name], shape=len(grid), **options)
+def by_quadrature(build, reach=11):
+    """Return the log of the integral of PyMC's own density. `build` takes the variable's shape."""
+    grid = np.sinh(np.linspace(-reach, reach, 2801)) / 3
+    model = model_of(lambda: build(grid.shape))
+    if getattr(model.rvs_to_transforms[model["x"]], "name", None) == "circular":
+        grid = np.linspace(-np.pi, np.pi, len(grid))
     [term] = model.logp(sum=False)
     with np.errstate(all="ignore"):
         density = np.exp(in_numpy(model, *model.value_vars, term)(grid))
@@ -166,16 +165,38 @@ def by_quadrature(name, **options):
 
 @pytest.mark.parametrize("name", SINGLE)
 def test_a_listed_distribution_of_single_values_is_normalised(name):
-    assert prior_mass(model_of(lambda: getattr(pm, name)("x", **SINGLE[name]))) == PriorMass()
-    assert abs(by_quadrature(name)) < EXACT
+    def build(shape=()):
+        getattr(pm, name)("x", **SINGLE[name], shape=shape)
+
+    assert prior_mass(model_of(build)) == PriorMass()
+    assert abs(by_quadrature(build)) < EXACT
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SINGLE)
 def test_a_transform_that_cuts_off_single_values_loses_their_mass(name):
-    options = {"default_transform": transforms.Interval(0.6, 0.9)}
-    model = model_of(lambda: getattr(pm, name)("x", **SINGLE[name], **options))
-    assert_near(prior_mass(model, thorough=True), by_quadrature(name, **options))
+    def build(shape=()):
+        cut = transforms.Interval(0.6, 0.9)
+        getattr(pm, name)("x", **SINGLE[name], shape=shape, default_transform=cut)
+
+    assert_near(prior_mass(model_of(build), thorough=True), by_quadrature(build))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("upper", [0.9, None])
+@pytest.mark.parametrize("name", [name for name in SINGLE if name != "Truncated"])
+def test_a_truncation_has_the_mass_that_is_found(name, upper):
+    def build(shape=()):
+        pm.Truncated("x", getattr(pm, name).dist(**SINGLE[name]), 0.6, upper, shape=shape)
+
+    try:
+        (model := model_of(build)).logp()
+    except NotImplementedError:
+        pytest.skip("PyMC cannot truncate it.")
+    # The grid is too coarse for a density that jumps to zero within it.
+    if upper or name not in ("TruncatedNormal", "Uniform"):
+        # Beyond this reach the square in PyMC's SkewStudentT overflows, and its density rises.
+        assert_near(prior_mass(model, thorough=True), by_quadrature(build, reach=6))
 
 
 @pytest.mark.parametrize("build", cases(JOINT, fast=["CAR", "ICAR", "LKJCholeskyCov", "LKJCorr"]))

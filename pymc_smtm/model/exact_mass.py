@@ -19,7 +19,7 @@ from scipy.sparse.linalg import splu
 from scipy.special import gammaln
 
 from pymc_smtm.model.batches import in_numpy
-from pymc_smtm.model.families import Support, family, parts, supports
+from pymc_smtm.model.families import Support, family, has_wrong_cdf, parts, supports
 from pymc_smtm.model.graph import calls_black_box, has_black_box
 from pymc_smtm.model.images import covers, image, name_of, steps_of
 from pymc_smtm.model.ordering import log_chance
@@ -95,6 +95,8 @@ def _with_bounds(model: Any, rv: Any, steps: list[Any]) -> tuple[Any, Any, Any]:
 
 
 def _logcdf(rv: Any, value: Any) -> Any:
+    if has_wrong_cdf(rv):
+        raise NoFormula
     try:
         finite = pm.logcdf(rv, value, warn_rvs=False)
     except NotImplementedError:

@@ -129,6 +129,11 @@ def parts(rv: Any) -> list[Any]:
     return list(node.inputs[_PARTS.get(kind, slice(0))])
 
 
+def has_wrong_cdf(rv: Any) -> bool:
+    """Tell whether `rv` rests on the one ``logcdf`` that contradicts its density, in PyMC 5."""
+    return family(rv) is pm.Wald.rv_type or any(map(has_wrong_cdf, parts(rv)))
+
+
 def supports(rv: Any) -> list[Support] | None:
     """Return regions that hold all the mass of `rv`, or None unless that is known to be 1."""
     node, kind = node_of(rv), family(rv)
@@ -137,6 +142,8 @@ def supports(rv: Any) -> list[Support] | None:
         if (own := supports(part)) is None:
             return None
         inner += own
+    if kind is pm.Truncated.rv_type and has_wrong_cdf(rv):
+        return None
     if kind in _FIXED:
         return [_FIXED[kind]]
     if kind in _BOUNDED:

@@ -10,7 +10,9 @@ import numpy as np
 import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.initial_point import make_initial_point_expression
+from pymc.logprob.basic import transformed_conditional_logp
 from pymc.pytensorf import replace_rng_nodes
+from pytensor.graph.traversal import ancestors
 
 from pymc_smtm.chains.plan import check_plan
 from pymc_smtm.chains.run import Run
@@ -18,7 +20,7 @@ from pymc_smtm.evaluation.tasks import attempt
 from pymc_smtm.model.batches import Batches
 from pymc_smtm.model.families import family
 from pymc_smtm.model.function import FlatFunction
-from pymc_smtm.model.graph import calls_black_box, half_periods, has_black_box, on_vectors
+from pymc_smtm.model.graph import calls_black_box, half_periods, has_black_box, joined, on_vectors
 from pymc_smtm.model.images import name_of, steps_of
 from pymc_smtm.model.priors import PriorDraws
 from pymc_smtm.results.evidence import from_leaps, posterior_of
@@ -177,9 +179,20 @@ class Integral:
             return False
         self._start = layout.flatten(point)
         self._vector = Layout({"x": self._start})
-        total = model.logp(rvs) + sum(self._block.extras)
+        total = sum([term.sum() for term in self._terms()] + self._block.extras)
         self._inputs, [self._logp] = on_vectors(model, [total], layout, Layout({}))
         return True
+
+    def _terms(self) -> list[Any]:
+        """Return the block's own terms. ``model.logp`` would build those of the likelihood too."""
+        model, rvs = self._model, self._block.variables
+        needed = [rv for rv in ancestors(rvs) if rv in model.rvs_to_values]
+        terms = transformed_conditional_logp(
+            rvs,
+            rvs_to_values={rv: model.rvs_to_values[rv] for rv in needed},
+            rvs_to_transforms={rv: model.rvs_to_transforms[rv] for rv in needed},
+        )
+        return [joined([term]) for term in terms]
 
     def _initial_values(self) -> Any:
         model, rvs = self._model, self._block.variables
