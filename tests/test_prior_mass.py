@@ -112,7 +112,7 @@ JOINT = {
     "LKJCholeskyCov": lambda: pm.LKJCholeskyCov("x", n=2, eta=2, sd_dist=pm.Gamma.dist(9, 2)),
     "LKJCholeskyCov, 3": lambda: pm.LKJCholeskyCov("x", n=3, eta=1, sd_dist=pm.Gamma.dist(9, 2)),
     "LKJCorr": lambda: pm.LKJCorr("x", n=3, eta=3),
-    "LKJCorr, 4": lambda: pm.LKJCorr("x", n=4, eta=1),
+    "LKJCorr, 4": lambda: pm.LKJCorr("x", n=4, eta=4),
     "MatrixNormal": lambda: pm.MatrixNormal("x", np.ones((2, 2)), rowcov=COV, colcov=2 * COV),
     "MvGaussianRandomWalk": lambda: pm.MvGaussianRandomWalk(
         "x", np.ones(2), cov=COV, init_dist=pm.MvNormal.dist(np.ones(2), COV), steps=1
@@ -463,7 +463,7 @@ WITHOUT_DATA = {
     ],
     "correlations": lambda: [
         pm.LKJCorr("a", n=3, eta=3),
-        pm.LKJCholeskyCov("b", n=2, eta=2, sd_dist=NORMAL(1, 1), initval=[1, 0, 1]),
+        pm.LKJCholeskyCov("b", n=2, eta=2, sd_dist=pm.Gamma.dist(9, 2)),
     ],
 }
 
