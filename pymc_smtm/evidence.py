@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_smtm.errors import SMTMWarning
 from pymc_smtm.results.evidence import Evidence, from_leaps
-from pymc_smtm.settings import check_executor, check_seed, check_settings
+from pymc_smtm.settings import check_executor, check_reject_on, check_seed
 
 
 def log_evidence(
@@ -56,7 +56,7 @@ def log_evidence(
     >>> print(pymc_smtm.log_evidence(result))
     """
     check_executor(executor)
-    reject_on = check_settings(1, reject_on=reject_on).reject_on
+    reject_on = check_reject_on(reject_on)
     rng = np.random.default_rng(None if random_seed is None else check_seed(random_seed))
     if model is None:
         (found, doubts), evals = from_leaps(result), 0

@@ -150,7 +150,7 @@ def check_settings(
         thin=None
         if _is_auto(thin)
         else check_count("thin", thin, also="'auto' or ", most=MAX_TRANSITIONS),
-        reject_on=_check_reject_on(reject_on),
+        reject_on=check_reject_on(reject_on),
         search=None
         if _is_auto(search)
         else check_count("search", search, 0, "'auto' or ", MAX_COUNT),
@@ -289,7 +289,8 @@ def _is_positive_definite(matrix: Array) -> bool:
     return bool(values.min() > len(values) * np.finfo(float).eps * values.max())
 
 
-def _check_reject_on(value: Any) -> tuple[type[Exception], ...]:
+def check_reject_on(value: Any) -> tuple[type[Exception], ...]:
+    """Return the exception types that stand for zero density."""
     kinds = tuple(value) if isinstance(value, tuple | list | set) else (value,)
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
         raise TypeError(

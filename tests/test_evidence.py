@@ -16,6 +16,8 @@ from scipy import stats
 
 import pymc_smtm
 from pymc_smtm import SMTMWarning, log_evidence
+from pymc_smtm.model.density import ModelDensity
+from pymc_smtm.targets.prior_mass import PriorMass
 from pymc_smtm.targets.schema import OLD_ARVIZ
 
 Y = np.array([0.3, -1.2, 2.0, 0.9, 1.4])
@@ -151,6 +153,44 @@ def test_a_model_of_priors_alone_has_the_evidence_one():
     )  # fmt: skip
     assert len(priors.free_RVs) == len(result.posterior.data_vars)
     assert_near(log_evidence(result, compiled, random_seed=4), 0.0)
+
+
+RING = np.roll(np.eye(4, dtype=int), 1, axis=0) + np.roll(np.eye(4, dtype=int), -1, axis=0)
+
+
+def unnormalised_priors():
+    transforms = pm.distributions.transforms
+    pm.Normal("ordered", shape=3, transform=transforms.ordered, initval=[-1, 0, 1])
+    pm.Normal("positive", shape=3, transform=transforms.log, initval=np.ones(3))
+    pm.CAR("field", np.zeros(4), RING, 0.5, 1.0)
+    pm.CustomDist("own", logp=lambda x: -(x**2))
+
+
+def test_a_runs_own_evidence_is_that_of_the_normalised_prior(tmp_path):
+    with pm.Model():
+        unnormalised_priors()
+        result = pymc_smtm.sample(checkpoint=tmp_path / "run.smtm", **QUIET)
+        stepped = pm.sample(500, step=pymc_smtm.SMTM(), chains=2, cores=1, **QUIET)
+    for run_ in (result, stepped, pymc_smtm.load_checkpoint(tmp_path / "run.smtm")):
+        assert_near(log_evidence(run_), 0.0)
+
+
+def test_a_file_that_lacks_the_priors_integral_gains_it_on_resuming(tmp_path, monkeypatch):
+    with pm.Model():
+        pm.Normal("x", shape=2, transform=pm.distributions.transforms.ordered, initval=[0, 1])
+        compiled, path = pymc_smtm.compile_model(), tmp_path / "run.smtm"
+    with monkeypatch.context() as earlier:
+        earlier.setattr(ModelDensity, "prior_mass", lambda _: PriorMass())
+        assert_near(log_evidence(pymc_smtm.sample(compiled, checkpoint=path, **QUIET)), -np.log(2))
+    assert_near(log_evidence(pymc_smtm.sample(compiled, checkpoint=path, **QUIET)), 0.0)
+
+
+def test_a_run_that_cannot_afford_the_priors_integral_asks_for_the_model():
+    with pm.Model():
+        pm.CustomDist("x", logp=lambda x: -(x**2), shape=12)
+        compiled = pymc_smtm.compile_model()
+    doubted(r"log_evidence\(result, model\)", result := pymc_smtm.sample(compiled, **QUIET))
+    assert_near(log_evidence(result, compiled, random_seed=1), 0.0)
 
 
 def doubted(words, *arguments):

@@ -11,6 +11,7 @@ from pymc.initial_point import make_initial_point_expression
 
 from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import Evaluator
+from pymc_smtm.evaluation.floors import without_floors
 from pymc_smtm.model.compiled import ANY_MODEL, CompiledModel
 from pymc_smtm.model.density import ModelDensity, choose_variables
 from pymc_smtm.model.prior_mass import prior_mass
@@ -81,7 +82,11 @@ def from_draws(
     draws = _with_densities(_unconstrained(model, density.layout, free), evaluator)
     first, second = np.array_split(draws, 2, axis=1)
     with blas.quietly() as outside:
-        logp = evaluator if evaluator.native else outside(evaluator)
+        evaluate = evaluator if evaluator.native else outside(evaluator)
+
+        def logp(x: Array) -> Array:
+            return without_floors(evaluate(x), draws[0, 0, -1])
+
         random = bool(measure_noise(logp, draws[:, 0, :-1], draws[:, 0, -1]))
         objective = Objective(
             logp, density.reach, rng, settings.allow_dense, evaluator.prior,
