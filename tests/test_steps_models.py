@@ -28,6 +28,8 @@ __all__ = ["quick_compilation"]
 
 DEFAULT_FLAGS = {"mode": pytensor.config.mode, "cxx": pytensor.config.cxx}
 HALF_NORMAL = stats.halfnorm.mean(), stats.halfnorm.std()
+#: For a wall that is made of failures, in tests that are not about its finding.
+with_a_hole = pytest.mark.filterwarnings("ignore:.*fails in a part")
 
 
 def is_compiled(step):
@@ -57,6 +59,7 @@ def test_transforms_that_change_the_size_and_an_angle():
     assert_moments(np.cos(posterior["angle"] - 3), 0.4464, 0.5953)  # From Bessel functions.
 
 
+@with_a_hole
 def test_minus_infinity_and_nan_are_zero_weights_and_counted():
     with pm.Model() as model:
         x = pm.Normal("x", shape=2, initval=[1.0, 1.0])
@@ -67,6 +70,7 @@ def test_minus_infinity_and_nan_are_zero_weights_and_counted():
     assert 0 < idata.sample_stats["n_nonfinite"].sum() < idata.sample_stats["n_evals"].sum()
 
 
+@with_a_hole
 def test_an_exception_in_compiled_code_comes_out_with_its_point_or_is_rejected():
     with pm.Model() as model:
         x = pm.Normal("x", initval=1.0)
@@ -80,6 +84,7 @@ def test_an_exception_in_compiled_code_comes_out_with_its_point_or_is_rejected()
     assert_moments(idata.posterior["x"], *HALF_NORMAL)
 
 
+@with_a_hole
 def test_a_graph_that_raises_only_under_numba_gives_what_python_gives():
     with pm.Model() as model:
         x = pm.Normal("x", initval=1.0)
@@ -101,6 +106,7 @@ def test_a_python_op_may_return_any_kind_of_number(result, recwarn):
     assert not [w for w in recwarn if "object mode" in str(w.message) or "SRWM" in str(w.message)]
 
 
+@with_a_hole
 def test_a_masked_result_of_a_python_op_is_zero_density():
     box = BlackBox(lambda x: np.ma.masked if x[0] < 0 else -5.0)
     with pm.Model() as model:
@@ -263,6 +269,7 @@ def test_every_call_of_a_black_box_is_counted_and_none_is_for_the_current_point(
     assert evals == len(box.calls)
 
 
+@with_a_hole
 def test_reject_on_hides_only_the_named_exceptions():
     class Diverged(ArithmeticError):
         def __init__(self, message, steps=None):

@@ -53,9 +53,11 @@ class Guard:
             middle = (inside + outside) / 2
             beyond = self._look(middle, context)[1]
             inside, outside = np.where(beyond, inside, middle), np.where(beyond, middle, outside)
-        if not self.allows(inside, context):
+        there, rounded = self._look(inside, context)
+        # A prior that does not fall out here is improper, and only the black box could end it.
+        if rounded.any() or not cheap < there < math.inf:
             return -math.inf
-        return float(logp(inside, context)[0]) - self._look(inside, context)[0] + cheap
+        return float(logp(inside, context)[0]) - (there - cheap)
 
     def _look(self, x: Array, context: Array) -> tuple[float, Array]:
         """Return the sum of the terms, and whether each value has been rounded."""

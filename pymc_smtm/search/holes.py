@@ -66,7 +66,8 @@ def find_hole(logp: LogDensity, mixture: Mixture, rng: np.random.Generator) -> H
     mass = lost.mean() * len(failed)
     if (share := float(mass / (mass + kept.sum()))) < MATTERS:
         return None
-    return Hole(share, *_place(x, kept, tried, lost))
+    likeliest = tried[(guesses + mixture.locate(tried)[0]).argmax()]
+    return Hole(share, likeliest, *_place(x, kept, tried, lost))
 
 
 def _extrapolated(log_weights: LogDensity, starts: Array, logs: Array, ends: Array) -> Array:
@@ -82,12 +83,11 @@ def _extrapolated(log_weights: LogDensity, starts: Array, logs: Array, ends: Arr
     return np.asarray(logs + np.minimum(slopes, 0) * (1 - low))
 
 
-def _place(x: Array, weights: Array, failed: Array, lost: Array) -> tuple[Array, int, int]:
-    """Return a failed point, the value whose range in the hole holds fewest `x`, and its side."""
+def _place(x: Array, weights: Array, failed: Array, lost: Array) -> tuple[int, int]:
+    """Return the value whose range among the `failed` holds the fewest of `x`, and their side."""
     low, middle, high = np.quantile(
         failed, [0.1, 0.5, 0.9], axis=0, weights=lost, method="inverted_cdf"
     )
     index = int((weights @ ((low <= x) & (x <= high))).argmin())
     below = np.average(x[:, index] < middle[index], weights=weights)
-    example = failed[np.abs(failed[:, index] - middle[index]).argmin()]
-    return example, index, int(below > END) - int(below < 1 - END)
+    return index, int(below > END) - int(below < 1 - END)
