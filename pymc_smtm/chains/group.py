@@ -14,7 +14,7 @@ from pymc_smtm.chains.walks import walk
 from pymc_smtm.checkpoint.state import State
 from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import RANDOM_ON_WORKERS, Evaluator
-from pymc_smtm.evaluation.floors import Floors, without_floors
+from pymc_smtm.evaluation.floors import without_floors
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.transition import (
     JACOBIAN,
@@ -143,23 +143,6 @@ class Chains:
             self._tuner.cut()
         return exhausted
 
-    def start(self, evaluator: Evaluator, points: Array) -> None:
-        """Put each chain on a point."""
-        before, lps = evaluator.count, _values(evaluator, points)
-        floors = Floors(evaluator)
-        for x, lp in zip(points, lps, strict=True):
-            if not (math.isfinite(lp) and np.isfinite(x).all()):
-                raise ValueError(
-                    f"The log density is not finite at the start {evaluator.describe(x)}. "
-                    + evaluator.density.blame(x, evaluator.context)
-                )
-            if floors.holds(x, lp):
-                raise ValueError(
-                    f"The log density is {lp:g} at and around the start {evaluator.describe(x)}, "
-                    "which stands for -inf, and so is not finite. Choose a possible start."
-                )
-        self.place(points, lps, evaluator.count - before, 0)
-
     def place(self, points: Array, lps: Sequence[float], evals: int, nonfinite: int) -> None:
         """Put the chains on points of known density, which it took these evaluations to find."""
         for chain, x, lp in zip(self.members, points, lps, strict=True):
@@ -180,7 +163,6 @@ class Chains:
             evaluate = evaluator if evaluator.native else outside(evaluator)
             # Each chain may need one more evaluation, where it lands.
             limit = before[0] + self.allowance - self.spent(evaluator) - len(self.members)
-
             level = max(chain.lp for chain in self.members)
 
             def logp(x: Array) -> Array:
@@ -210,7 +192,7 @@ class Chains:
     def _land(self, evaluator: Evaluator, points: Array, lps: Array) -> None:
         """Move the chains. A search keeps no blobs, so their points are evaluated once more."""
         moved = [c for c, chain in enumerate(self.members) if (chain.x != points[c]).any()]
-        for c, lp in zip(moved, _values(evaluator, points[moved]), strict=True):
+        for c, lp in zip(moved, evaluator.distinct_values(points[moved]), strict=True):
             if math.isfinite(lp):
                 self.members[c].put(points[c], lp)
             elif not self.members[c].blobs:  # A random density may give zero this time.
@@ -377,11 +359,3 @@ class Chains:
             chain.rng.bit_generator.state = state.rngs[c]
         self._unreported, self.started = state.unreported.copy(), state.started
         self._visits = state.visits
-
-
-def _values(evaluator: Evaluator, points: Array) -> list[float]:
-    """Return the log density of each row, with one evaluation for rows that are equal."""
-    distinct = {x.tobytes(): x for x in points}
-    found = evaluator.values(np.array(list(distinct.values()))) if distinct else []
-    known = dict(zip(distinct, found, strict=True))
-    return [known[x.tobytes()] for x in points]

@@ -62,9 +62,8 @@ class Run:
         seeds = np.random.SeedSequence(entropy).spawn(plan.chains)
         self._starts = target.starts([int(seed.spawn(1)[0].generate_state(1)[0]) for seed in seeds])
         weigher, rngs = Weigher(settings.weight), list(map(np.random.default_rng, seeds))
-        self._chains = chains = Chains(
-            settings, weigher, target.reach, rngs, given=not target.drawn
-        )
+        chains = Chains(settings, weigher, target.reach, rngs, given=not target.drawn)
+        self._chains = chains
         chains.counting = True
         #: The calls that recording a draw may take. They come after it, so budgets hold them back.
         self._recording = plan.chains * bool(target.costly_expand)

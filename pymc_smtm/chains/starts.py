@@ -18,10 +18,27 @@ MAX_DRAWS, MAX_DRAWS_A_CHAIN = 5000, 20
 SHARED_AFTER = 50
 
 
+def start_at(chains: Chains, evaluator: Evaluator, points: Array) -> None:
+    """Put each chain on a point, which must have a density."""
+    before, lps, floors = evaluator.count, evaluator.distinct_values(points), Floors(evaluator)
+    for x, lp in zip(points, lps, strict=True):
+        if not (math.isfinite(lp) and np.isfinite(x).all()):
+            raise ValueError(
+                f"The log density is not finite at the start {evaluator.describe(x)}. "
+                + evaluator.density.blame(x, evaluator.context)
+            )
+        if floors.holds(x, lp):
+            raise ValueError(
+                f"The log density is {lp:g} at and around the start {evaluator.describe(x)}. That "
+                "stands for -inf, which is not finite. Choose a start that is possible."
+            )
+    chains.place(points, lps, evaluator.count - before, 0)
+
+
 def start(chains: Chains, evaluator: Evaluator, target: Target, x: Array) -> Iterator[None]:
     """Put the chains on the rows of `x`, or on other prior draws; yield after each batch."""
     if not target.drawn:
-        chains.start(evaluator, x)
+        start_at(chains, evaluator, x)
         return
     count, before = len(x), (evaluator.count, evaluator.nonfinite)
     rngs = [chain.rng.spawn(1)[0] for chain in chains.members]

@@ -153,6 +153,13 @@ class Evaluator:
                 values.append(value if value < math.inf else failed)
         return values
 
+    def distinct_values(self, x: Array) -> list[float]:
+        """Return `values`, with one evaluation for rows that are equal."""
+        distinct = {row.tobytes(): row for row in x}
+        found = self.values(np.array(list(distinct.values()))) if distinct else []
+        known = dict(zip(distinct, found, strict=True))
+        return [known[row.tobytes()] for row in x]
+
     def afford(self, count: int) -> None:
         """Raise `OutOfBudget` unless `count` more evaluations are allowed."""
         if self.count + count > self.budget:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_smtm.chains.group import Chains
+from pymc_smtm.chains.starts import start_at
 from pymc_smtm.checkpoint.state import State
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel.weights import Weigher
@@ -162,7 +163,7 @@ class Stepper:
                 return
         if seen and chains.random:
             raise ValueError(_beside_other_steps(density.tied if unmoved else []))
-        chains.start(evaluator, (chain.x.copy() if unmoved else x)[None])
+        start_at(chains, evaluator, (chain.x.copy() if unmoved else x)[None])
 
     def _make(self, evaluator: Evaluator, count: int) -> list[_Draw]:
         """Make `count` draws; only one while there is something to learn."""

@@ -42,12 +42,12 @@ def far_starts(objective: Objective, peak: Peak) -> tuple[Array, Array]:
     rays, depths = _rays(objective, peak, top)
     lengths = np.array([_lengths(prior, peak.x, rays, top - s * depths) for s in (INNER, OUTER)])
     x = peak.x + lengths[..., None] * rays
-    lps = objective(x.reshape(-1, dim)).reshape(lengths.shape)
-    rises = rounded(lps - peak.lp) + np.outer([INNER, OUTER], depths)
+    lps, priors = (log(x.reshape(-1, dim)).reshape(lengths.shape) for log in (objective, prior))
+    rises = rounded((lps - peak.lp) - (priors - top))
     # The excess over the line through the peak and the inner point.
     bends = rises[1] - rises[0] * lengths[1] / lengths[0]
     least = SLIGHT + NOISE_MARGIN * peak.noise
-    # Near a bound of the prior the likelihood levels off, which is a bend too.
+    # One that merely levels off, as near a bound of the prior, leads nowhere.
     bent = np.isfinite(bends) & (bends > least) & (abs(rises[1] - rises[0]) > least)
     chosen = sorted(np.flatnonzero(bent), key=lambda k: -bends[k])[:MAX_STARTS]
     ends = [_followed(objective, peak, rays[k], x[:, k], lps[:, k]) for k in chosen]
@@ -59,7 +59,7 @@ def _rays(objective: Objective, peak: Peak, top: float) -> tuple[Array, Array]:
     assert objective.prior
     dim, depth = len(peak.x), top - objective.fence.level
     # One value alone goes no further than it would if it were the only one.
-    alone = min(depth, max(prior_depth(1), depth - prior_depth(dim) + prior_depth(1)))
+    alone = min(depth, prior_depth(1) + max(depth - prior_depth(dim), 0))
     axes = np.diag(peak.scale.marginal() * np.isinf(objective.reach))
     axes = np.vstack([axes, -axes])
     axes *= _lengths(objective.prior, peak.x, axes, np.full(2 * dim, top - alone))[:, None]
@@ -71,7 +71,7 @@ def _rays(objective: Objective, peak: Peak, top: float) -> tuple[Array, Array]:
 
 
 def _lengths(prior: LogDensity, origin: Array, rays: Array, levels: Array) -> Array:
-    """Return the multiple of each ray at which the log prior falls to its level; 0 if it never."""
+    """Return the multiple of each ray at which the log prior falls to its level; 0 if never."""
     low, high = np.full(len(rays), -DOUBLINGS), np.full(len(rays), DOUBLINGS)
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
