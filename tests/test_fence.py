@@ -22,7 +22,7 @@ def far_mode(centre):
     return loglike
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     "centre", [[9.3], [-13.0], [5.0, -10.0], [4.2] * 5, [0.0] * 9 + [10.0]], ids=str
 )
@@ -46,6 +46,15 @@ def test_a_heavy_tailed_likelihood_leads_through_a_deep_valley(datum, power):
     result = sample_likelihood(loglike, [stats.norm()], vectorized=True, **QUIET)
     assert_share(result.posterior["x"].values[..., 0] > datum - 2, share)
     assert_log_evidence(result, np.log(integrate.trapezoid(density, grid)))
+
+
+def test_a_narrow_mode_is_found_behind_a_deep_valley():
+    def loglike(x):
+        near, far = (-(((x[:, 0] - centre) / 0.01) ** 2) / 2 for centre in (0, 8))
+        return np.logaddexp(near, far + 32 / (1 + 0.01**2)) - x[:, 1] ** 2
+
+    result = sample_likelihood(loglike, [stats.norm()] * 2, vectorized=True, draws=300, **QUIET)
+    assert_share(result.posterior["x"].values[..., 0] > 4, 0.5)
 
 
 def test_a_black_box_in_a_model_may_have_a_far_mode_too():

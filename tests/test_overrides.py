@@ -45,7 +45,7 @@ def test_a_run_from_a_fitted_sphere_finds_the_other_modes_again():
 @pytest.mark.parametrize(("time", "capped"), [(400, False), (700, True), (1500, True)])
 def test_thinning_is_never_capped_without_a_word(time, capped):
     settings = check_settings(1)
-    tuner = Tuner(settings, 0, np.array([np.inf]), chains=1, shared=False, given=True)
+    tuner = Tuner(settings, 0, np.array([np.inf]), chains=1, shared=False)
     tuner._progress.mixing = Mixing(time=time, ess=100)
     kernel, findings = tuner.finish((np.zeros((1, 1)), np.zeros(1)))
     assert (kernel.thin, bool(findings.found & Found.THINNING)) == (min(2 * time, 1000), capped)

@@ -55,7 +55,7 @@ def test_a_worker_that_exits_with_zero_is_an_error(function, calls_each):
 
 @pytest.mark.parametrize("kind", [ProcessPoolExecutor, ThreadPoolExecutor, ThreadPool])
 def test_sys_exit_on_a_worker_does_not_end_the_program_in_silence(kind):
-    with kind(2) as pool, pytest.raises(BaseException, match=r"sys\.exit\(0\)") as caught:
+    with kind(2) as pool, pytest.raises(BaseException, match=r"called sys\.exit") as caught:
         Workers(pool, leave).map(points(8), NONE)
     assert caught.type is BrokenExecutor
 

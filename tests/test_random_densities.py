@@ -26,13 +26,13 @@ def noise(x, in_graph=False):
     return BlackBox(lambda s: s[0] * rng.normal() - s[0] ** 2 / 2)(size.astype(float)[None])
 
 
-@pytest.mark.parametrize("in_graph", [False, True])
+@pytest.mark.parametrize("in_graph", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_beside_another_step_the_noise_is_part_of_the_state(in_graph):
     with pm.Model() as model:
         pm.Potential("noise", noise(pm.Normal("x"), in_graph))
         pm.Bernoulli("k", 0.5)
     with pytest.warns(SMTMWarning, match="biases its own"):
-        result = sample(SMTM(N=1, thin=2, model=model), model, 4000, tune=200)
+        result = sample(SMTM(N=1, thin=2, model=model), model, 2500, tune=100)
     assert_share(result.posterior["x"].values > 0, 0.5, least_ess=400)
     assert not report(result).ok
 

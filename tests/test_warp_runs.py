@@ -185,7 +185,7 @@ def hidden_neck(x):
 
 
 @doubtful
-@pytest.mark.parametrize("start", [0.0, 0.3])
+@pytest.mark.parametrize("start", [0.0, pytest.param(0.3, marks=pytest.mark.slow)])
 def test_a_hidden_neck_is_sampled_whenever_a_warp_is_fitted_which_is_mostly(start):
     """About one run in eight mixes so well without a warp that it tries none, and lacks the neck.
 

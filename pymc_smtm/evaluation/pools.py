@@ -139,8 +139,8 @@ class FuturePool(Pool):
         # Raised here, that would end the user's program without a word.
         if isinstance(error := future.exception(), SystemExit):
             raise BrokenExecutor(
-                f"The likelihood called sys.exit({error.code!r}) on a worker. Have it raise an "
-                f"exception or return -inf instead. {RESUME}"
+                "The likelihood called sys.exit on a worker. Have it raise an exception or "
+                f"return -inf instead. {RESUME}"
             ) from error
         return future.result()
 

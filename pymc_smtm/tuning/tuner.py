@@ -37,7 +37,13 @@ class Tuner:
     """
 
     def __init__(
-        self, settings: Settings, weight: int, reach: Array, chains: int, shared: bool, given: bool
+        self,
+        settings: Settings,
+        weight: int,
+        reach: Array,
+        chains: int,
+        shared: bool,
+        given: bool = True,
     ) -> None:
         self._settings, self._weight, self._shared = settings, weight, shared
         loc = np.zeros(settings.dim) if settings.loc is None else settings.loc
