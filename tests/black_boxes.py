@@ -3,6 +3,8 @@
 import contextlib
 import os
 import signal
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -134,9 +136,20 @@ def time_limit(seconds=120):
         signal.signal(signal.SIGALRM, before)
 
 
+def kill_a_write(path, row_bytes=100_000):
+    """Kill a process halfway through a write, so that it leaves a journal."""
+    code = f"""
+import os, signal, sqlite3
+connection = sqlite3.connect({str(path)!r})
+connection.execute("PRAGMA cache_size = 1")
+connection.execute("UPDATE records SET data = zeroblob({row_bytes})")
+os.kill(os.getpid(), signal.SIGKILL)
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == -signal.SIGKILL
+
+
 def hide_temporary_files():
     """Stand for another machine: this worker cannot open the driver's temporary files."""
-    import sys
 
     def refuse(event, arguments):
         if event == "open" and Path(str(arguments[0])).match("pymc_smtm-*.pickle"):

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import signal
 import sqlite3
 import subprocess
 import sys
@@ -11,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from black_boxes import QUIET, START, assert_same_run, normal
+from black_boxes import QUIET, START, assert_same_run, kill_a_write, normal
 
 from pymc_smtm import SMTMWarning, load_checkpoint, sample_logp
 from pymc_smtm.checkpoint import store
@@ -138,17 +137,6 @@ def restricted(path, modes):
         if root:
             os.setresuid(0, 0, 0)
         path.parent.chmod(0o700)
-
-
-def kill_a_write(path):
-    code = f"""
-import os, signal, sqlite3
-connection = sqlite3.connect({str(path)!r})
-connection.execute("PRAGMA cache_size = 1")
-connection.execute("UPDATE records SET data = zeroblob(100000)")
-os.kill(os.getpid(), signal.SIGKILL)
-"""
-    assert subprocess.run([sys.executable, "-c", code]).returncode == -signal.SIGKILL
 
 
 @pytest.mark.skipif(not hasattr(os, "setresuid"), reason="needs to change its user")

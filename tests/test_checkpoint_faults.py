@@ -4,7 +4,6 @@ import contextlib
 import multiprocessing
 import os
 import shutil
-import signal
 import sqlite3
 import subprocess
 import sys
@@ -13,7 +12,17 @@ from urllib.parse import unquote, urlsplit
 
 import numpy as np
 import pytest
-from black_boxes import CHECKS, QUIET, START, Recorded, assert_same_run, evals, normal, skewed
+from black_boxes import (
+    CHECKS,
+    QUIET,
+    START,
+    Recorded,
+    assert_same_run,
+    evals,
+    kill_a_write,
+    normal,
+    skewed,
+)
 
 from pymc_smtm import SMTMWarning, load_checkpoint, sample_logp
 from pymc_smtm.checkpoint import store, writer
@@ -160,14 +169,7 @@ def test_a_locked_file_is_not_called_damaged(path):
 @posix
 def test_a_new_file_is_not_spoilt_by_the_journal_of_a_deleted_one(path, expected):
     sample_logp(skewed, START, checkpoint=path, vectorized=True, **WHOLE | {"draws": 500})
-    code = f"""
-import os, signal, sqlite3
-connection = sqlite3.connect({str(path)!r})
-connection.execute("PRAGMA cache_size = 1")
-connection.execute("UPDATE records SET data = zeroblob(1000000)")
-os.kill(os.getpid(), signal.SIGKILL)
-"""
-    assert subprocess.run([sys.executable, "-c", code]).returncode == -signal.SIGKILL
+    kill_a_write(path, 1_000_000)
     path.unlink()
     assert os.listdir(path.parent) == [f"{path.name}-journal"]
     sample_logp(normal, START, checkpoint=path, **WHOLE)

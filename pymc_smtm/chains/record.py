@@ -81,6 +81,7 @@ class Record:
 
     def _expand(self, x: Array) -> Array:
         if self._expanders is None:
+            # One by one, since a batch skips equal neighbours, which have been counted.
             return np.concatenate([self._target.expand(row[None]) for row in x])
         outcomes = self._expanders.map(x, np.empty(0))
         return np.array(list(map(self._evaluator.unwrap, outcomes, x)))
