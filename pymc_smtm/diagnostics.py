@@ -57,7 +57,7 @@ class StepReport:
     learned : tuple of str
         What the warps found, such as "the spread of theta follows tau".
     searched : int
-        The extra starts from which the search for modes climbed, over all chains.
+        The extra starts of the search for modes, over all chains.
     modes : tuple of ModeReport
         The modes that hold draws, if there are several, in the order of ``smtm_mode``.
     crossings : int

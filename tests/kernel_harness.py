@@ -183,7 +183,7 @@ def _run_all(atlas, move, work, starts, noise, path, stats, address, table):
             work.z[0, i] = z[c, i]
         work.slots[0, LP], work.slots[0, JACOBIAN] = lps[c], jacobians[c]
         state.cursor = state.row = 0
-        tape = Tape(noise[c], 1, path[c], stats)
+        tape = Tape(noise[c], 1, path[c], stats, path[c, :0])
         status = transition.advance_natively(atlas, move, work, tape, address, table)
         assert status == transition.DONE
 

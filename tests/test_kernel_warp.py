@@ -25,7 +25,7 @@ from pymc_smtm.kernel.warp import (
     Warp,
     terms_of,
 )
-from pymc_smtm.tuning.warp.sketch import SHAPE, SUMS, Sketch, derivatives
+from pymc_smtm.tuning.transport.sketch import SHAPE, SUMS, Sketch, derivatives
 
 ORDER = np.array([2, 0, 1])
 #: Every kind of term, in every sum. None of it fits the targets.

@@ -18,9 +18,8 @@ from scipy import stats
 
 import pymc_smtm
 from pymc_smtm import SMTMWarning, log_evidence, sample_likelihood
-from pymc_smtm.checkpoint import reader
 from pymc_smtm.diagnostics import report
-from pymc_smtm.search.survey import MAX_MODES
+from pymc_smtm.search.multistart import MAX_MODES
 
 SHARES, WIDTHS = np.array([0.6, 0.3, 0.1]), np.array([0.3, 0.9, 0.5])
 CENTRES = np.array([[5.0, 5, -4, 0], [-4, -3, 3, 1], [4, -5, 2, -6]])
@@ -151,7 +150,7 @@ def test_modes_on_a_circle_keep_their_shares_across_its_cut():
     assert_log_evidence(result, np.log(4 * np.i0(30)))
 
 
-def test_a_patch_covers_the_far_side_of_a_ring(tmp_path):
+def test_the_far_side_of_an_angle_is_covered():
     """An orbit's eccentricity and angle: a normal in the plane, off the origin."""
 
     def plane(x):
@@ -160,12 +159,8 @@ def test_a_patch_covers_the_far_side_of_a_ring(tmp_path):
     def loglike(x):
         return normal(plane(x), [1.5, 0]) + np.log(x[:, 0])
 
-    path = tmp_path / "run.smtm"
-    result = sample(loglike, [(0, 20), (0, 2 * np.pi)], periodic=[1], checkpoint=path)
-    mixture = reader.read(path).state.kernel.mixture
-    assert mixture.patches == (0,)
-    near, far = (np.cos(sphere.affine.loc[1]) for sphere in mixture.spheres)
-    assert far < -0.5 < 0.5 < near
+    result = sample(loglike, [(0, 20), (0, 2 * np.pi)], periodic=[1])
+    assert result.sample_stats["n_transitions"].max() <= 5
     assert_follows(plane(result.posterior["x"].values) - [1.5, 0], stats.norm())
     assert not result.sample_stats["smtm_mode"].any()
     assert_log_evidence(result, -np.log(40 * np.pi))
@@ -292,7 +287,7 @@ def test_both_branches_of_a_product_are_followed_to_their_ends(width, seed):
 
 
 def test_a_run_on_bent_modes_resumes_with_the_same_draws(tmp_path):
-    prior, options = [stats.norm(0, 6)] * 2, {"draws": 20, "random_seed": 0}
+    prior, options = [stats.norm(0, 6)] * 2, {"draws": 60, "random_seed": 0}
     whole, path = sample(product, prior, **options), tmp_path / "run.smtm"
     for budget in np.linspace(500, tuning_evals(whole), 8, endpoint=False, dtype=int).tolist():
         with pytest.warns(SMTMWarning, match="during tuning"):

@@ -12,14 +12,9 @@ from step_helpers import BlackBox
 import pymc_smtm
 from pymc_smtm import SMTMWarning, fitted_sphere, sample_likelihood, sample_logp
 from pymc_smtm.diagnostics import report
-from pymc_smtm.kernel.scale import Scale
-from pymc_smtm.search.climb import Peak
-from pymc_smtm.search.soundings import Soundings
-from pymc_smtm.search.survey import Survey
 from pymc_smtm.settings import check_settings
 from pymc_smtm.tuning.epoch import Mixing
 from pymc_smtm.tuning.findings import Found
-from pymc_smtm.tuning.searches import Searches
 from pymc_smtm.tuning.tuner import Tuner
 
 WHOLE = QUIET | {"draws": 20, "discard_tuned_samples": False}
@@ -46,7 +41,7 @@ def test_a_run_from_a_fitted_sphere_finds_the_other_modes_again():
 def test_thinning_is_never_capped_without_a_word(time, capped):
     settings = check_settings(1)
     tuner = Tuner(settings, 0, np.array([np.inf]), chains=1, shared=False)
-    tuner._progress.mixing = Mixing(time=time, ess=100)
+    tuner.state.mixing = Mixing(time=time, ess=100)
     kernel, findings = tuner.finish((np.zeros((1, 1)), np.zeros(1)))
     assert (kernel.thin, bool(findings.found & Found.THINNING)) == (min(2 * time, 1000), capped)
 
@@ -69,19 +64,6 @@ def test_a_prior_draw_in_a_minor_mode_is_no_news():
     loglike = bumps([[-5], [5]], np.array([0, -50]))
     result = sample_likelihood(loglike, [(-10, 30)], vectorized=True, **QUIET)
     assert not report(result).findings
-
-
-def test_a_new_mode_is_news_though_it_has_the_mass_of_a_known_one():
-    def survey(*centres):
-        peaks = [Peak(np.array([x]), 0.0, Scale.of(np.ones(1)), True) for x in centres]
-        return Survey(peaks, (0,), False, False, Soundings(), 0, 0, {})
-
-    searches, start, placed = Searches(due=True), (np.zeros((1, 1)), np.zeros(1)), []
-    for centres in [-9.0], [-9.0 + 1e-12], [-9.0, 9.0]:
-        searches.begin(start, Scale.of(np.ones(1)), 0, given=False)
-        searches.end(survey(*centres), shared=False)
-        placed.append([peak.x[0] for peak in searches.placed])
-    assert placed == [[-9.0], [-9.0], [-9.0, 9.0]]
 
 
 @pytest.mark.filterwarnings("ignore::pymc_smtm.SMTMWarning", "ignore:Numba will use object mode")

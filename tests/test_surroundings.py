@@ -176,7 +176,7 @@ BLAS = """
 import threading
 import numpy as np, pymc_smtm
 from threadpoolctl import threadpool_info, threadpool_limits
-from pymc_smtm.tuning import fitted
+from pymc_smtm.tuning import mixture
 
 def threads():
     return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
@@ -197,8 +197,8 @@ print(*by_the_user)
 thread = threading.Thread(target=limit_elsewhere)
 thread.start(), thread.join()
 
-refit, in_tuning = fitted.refit_with_warp, set()
-fitted.refit_with_warp = lambda *arguments: in_tuning.update(threads()) or refit(*arguments)
+refit, in_tuning = mixture.refit_with_warp, set()
+mixture.refit_with_warp = lambda *arguments: in_tuning.update(threads()) or refit(*arguments)
 run(set())
 print(*in_tuning, *threads())
 """

@@ -5,17 +5,14 @@ import pytest
 from scipy import signal
 
 from pymc_smtm.kernel.geometry import Geometry
-from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.transition import ROW_LP, ROW_SIZE
-from pymc_smtm.search.climb import Peak, climb
-from pymc_smtm.search.objective import Objective
+from pymc_smtm.search.density import Objective
+from pymc_smtm.search.newton import Peak, maximise
 from pymc_smtm.settings import check_settings
-from pymc_smtm.tuning import patches
+from pymc_smtm.tuning.elliptical import refit
 from pymc_smtm.tuning.mixing import autocorrelation_times
-from pymc_smtm.tuning.modes import Mode
 from pymc_smtm.tuning.paper import Moments
-from pymc_smtm.tuning.sphere import around, refit
 from pymc_smtm.tuning.tuner import Tuner
 
 
@@ -32,7 +29,7 @@ def standard_sphere(dim):
 def climbed(logp, x, rng):
     start = Peak(x, logp(x[None])[0], Scale.of(np.ones(len(x))))
     with np.errstate(all="ignore"):
-        return climb(Objective(logp, np.full(len(x), np.inf), rng, allow_dense=True), start)
+        return maximise(Objective(logp, np.full(len(x), np.inf), rng, allow_dense=True), start)
 
 
 @pytest.mark.parametrize("adapt", ["auto", "paper"])
@@ -43,7 +40,7 @@ def test_adaptation_is_increasingly_rare(adapt, rng):
         x = rng.normal(size=(4, lengths[-1], 2))
         table = np.zeros((*x.shape[:2], ROW_SIZE))
         table[..., ROW_LP] = -0.5 * (x**2).sum(axis=2)
-        assert tuner.observe(x, table, 0.0)
+        assert tuner.observe(x, table, x[:, :0], 0.0)
     assert (np.diff(lengths) > 0).all()
 
 
@@ -93,7 +90,7 @@ def test_a_climb_stops_where_its_scale_would_be_singular(rng):
 
 def test_a_refit_finds_the_centre_and_the_covariance(rng):
     root = np.tril(rng.normal(size=(5, 5))) + 3 * np.eye(5)
-    x, geometry = 2 + rng.normal(size=(4, 1000, 5)) @ root.T, standard_sphere(5)
+    x, geometry = 2 + rng.normal(size=(4000, 5)) @ root.T, standard_sphere(5)
     for _ in range(3):
         geometry, change = refit(geometry, x, 4000, rotate=True, allow_dense=True, fit_tail=True)
     assert change < 0.1
@@ -103,23 +100,8 @@ def test_a_refit_finds_the_centre_and_the_covariance(rng):
 
 
 def test_noise_does_not_spoil_a_good_fit(rng):
-    x = rng.normal(size=(4, 100, 100))
+    x = rng.normal(size=(400, 100))
     geometry, change = refit(standard_sphere(100), x, 400, True, allow_dense=True, fit_tail=True)
     assert change < 0.5
     assert len(geometry.scale.left) < 4
     assert not geometry.scale.dense
-
-
-def test_only_a_place_with_mass_that_the_spheres_miss_gets_a_patch_and_only_once():
-    def place(x, lp):
-        return Peak(np.array(x), lp, Scale.of(np.ones(2)))
-
-    settings, rng = check_settings(2), np.random.default_rng(0)
-    mixture = Mixture.of(around(place([0.0, 0.0], 0.0), settings, np.full(2, np.inf)))
-    covered, missed = place([1.0, 0.0], -0.5), place([40.0, 0.0], -2.0)
-    mode = Mode(places=(covered, place([0.0, 400.0], -9.0), missed))
-    x = rng.standard_normal((500, 2))
-    draws = np.column_stack([x, -(x**2).sum(axis=1) / 2])
-    _, patch = patches.on_places(mixture, settings, draws, 0, mode).spheres
-    assert np.array_equal(patch.loc, missed.x)
-    assert patches.on_places(mixture, settings, draws, 0, mode) is mixture

@@ -9,15 +9,15 @@ from scipy import stats
 
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search import structure
-from pymc_smtm.search.climb import Peak, climb
-from pymc_smtm.search.couplings import couplings
-from pymc_smtm.search.objective import Objective
+from pymc_smtm.search.density import Objective
+from pymc_smtm.search.dependence import couplings
+from pymc_smtm.search.newton import Peak, maximise
 from pymc_smtm.targets import codes
 from pymc_smtm.targets.layout import Layout
 from pymc_smtm.tuning.necks import SHARES, Neck, necks_of, tally
-from pymc_smtm.tuning.warp.guess import gaussian
-from pymc_smtm.tuning.warp.likelihood import fit_draws
-from pymc_smtm.tuning.warp.regression import improve
+from pymc_smtm.tuning.transport.guess import gaussian
+from pymc_smtm.tuning.transport.likelihood import fit_draws
+from pymc_smtm.tuning.transport.regression import improve
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -28,7 +28,7 @@ def objective_of(logp, dim):
 
 def examined(logp, dim):
     objective, x = objective_of(logp, dim), np.full(dim, 0.1)
-    peak = climb(objective, Peak(x, float(logp(x[None])[0]), Scale.of(np.ones(dim))))
+    peak = maximise(objective, Peak(x, float(logp(x[None])[0]), Scale.of(np.ones(dim))))
     return structure.examine(objective, peak)
 
 
@@ -36,18 +36,18 @@ def test_one_factor_of_a_product_is_sliced_though_each_is_normal_given_the_other
     def logp(x):
         return -(((x[:, 0] * x[:, 1] - 6) / 0.1) ** 2 + ((x - 2.5) ** 2).sum(axis=1)) / 2
 
-    [profile], grid = examined(logp, 2).profiles, np.linspace(0, 8, 8001)
+    [marginal], grid = examined(logp, 2).marginals, np.linspace(0, 8, 8001)
     masses = np.cumsum(
         stats.norm.pdf(grid, 2.5) * stats.norm.pdf(6, 2.5 * grid, np.hypot(0.1, grid))
     )
     shares = np.array([0.05, 0.5, 0.95])
-    assert profile.quantiles(shares) == pytest.approx(
+    assert marginal.quantiles(shares) == pytest.approx(
         np.interp(shares, masses / masses[-1], grid), rel=0.05
     )
 
 
 def test_correlated_normal_values_are_not_sliced():
-    assert not examined(lambda x: -(x**2).sum(axis=1) - 50 * x.sum(axis=1) ** 2, 5).profiles
+    assert not examined(lambda x: -(x**2).sum(axis=1) - 50 * x.sum(axis=1) ** 2, 5).marginals
 
 
 def test_the_couplings_of_a_chain_cost_a_few_calls_for_each_value():
@@ -70,8 +70,8 @@ def test_the_search_for_couplings_gives_up_on_too_many():
 )
 def test_slices_find_each_scale_and_the_mass_of_its_neck(logp, dim, exact):
     found = examined(logp, dim)
-    assert set(found.order[: len(exact)]) == {p.index for p in found.profiles} == set(exact)
-    necks = necks_of(found.profiles, tuple(range(dim)))
+    assert set(found.order[: len(exact)]) == {p.index for p in found.marginals} == set(exact)
+    necks = necks_of(found, tuple(range(dim)))
     assert sorted((neck.index, neck.way) for neck in necks) == [(i, -1) for i in exact]
     for neck in necks:
         np.testing.assert_allclose(exact[neck.index].cdf(neck.limits), SHARES, rtol=0.3)
@@ -79,14 +79,14 @@ def test_slices_find_each_scale_and_the_mass_of_its_neck(logp, dim, exact):
 
 def test_a_gaussian_has_no_drivers():
     found = examined(lambda x: -(np.cumsum(x, axis=1) ** 2).sum(axis=1), 6)
-    assert not found.profiles
+    assert not found.marginals
     assert sorted(found.order) == list(range(6))
 
 
 def test_slices_that_cost_too_much_are_given_up(monkeypatch):
     monkeypatch.setattr(structure, "BUDGET", 1)
     found = examined(schools, 10)
-    assert not found.profiles
+    assert not found.marginals
     assert found.order[0] == 1
 
 
@@ -111,21 +111,21 @@ def test_either_fit_learns_a_bend_and_a_spread(by):
     assert misfit() < 0.2
 
 
-NECK = Neck(1, 77, -1, stats.norm.ppf(SHARES))
+NECK, ONE_MODE = Neck(1, 77, -1, stats.norm.ppf(SHARES)), np.zeros((4, 1))
 
 
 def test_draws_that_have_their_share_of_a_neck_pass():
     x = np.random.default_rng(2).standard_normal((4, 1000, 2))
-    assert not tally((NECK,), x, np.zeros(0))[1].any()
+    assert not tally((NECK,), x, ONE_MODE, np.zeros(0))[1].any()
 
 
 @pytest.mark.parametrize("missed", [0.02, 0.3])
 def test_draws_that_lack_a_neck_are_caught_however_they_are_split(missed):
     x = stats.norm.ppf(np.random.default_rng(3).uniform(missed, 1, (4, 1000, 2)))
-    counts, verdicts = tally((NECK,), x, np.zeros(0))
+    counts, verdicts = tally((NECK,), x, ONE_MODE, np.zeros(0))
     assert (verdicts[0], verdicts[-1]) == (0, 77)
-    early, first = tally((NECK,), x[:, :300], np.zeros(0))
-    late, second = tally((NECK,), x[:, 300:], early)
+    early, first = tally((NECK,), x[:, :300], ONE_MODE, np.zeros(0))
+    late, second = tally((NECK,), x[:, 300:], ONE_MODE, early)
     assert np.array_equal(late, counts)
     assert np.array_equal(np.append(first, second), verdicts)
 
@@ -145,7 +145,7 @@ def test_a_ridge_beside_a_scale_is_sliced_and_the_scale_keeps_its_marginal():
         squares = along**2 + ((across - along**2) ** 2).sum(axis=0) * 16
         return -2 * log_scale**2 - 4 * log_scale - squares * np.exp(-2 * log_scale) / 2
 
-    scale, ridge = examined(logp, 5).profiles
+    scale, ridge = examined(logp, 5).marginals
     assert (scale.index, ridge.index) == (0, 1)
     shares = np.array([0.03, 0.5, 0.97])
     assert scale.quantiles(shares) == pytest.approx(stats.norm.ppf(shares, 0, 0.5), abs=0.25)

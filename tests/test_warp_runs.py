@@ -15,8 +15,7 @@ import pymc_smtm
 from pymc_smtm import SMTMWarning
 from pymc_smtm.diagnostics import report
 from pymc_smtm.plots import plot_warp
-from pymc_smtm.tuning import necks, sphere
-from pymc_smtm.tuning.warp import bending
+from pymc_smtm.tuning import elliptical, necks, warping
 
 matplotlib.use("Agg")
 doubtful = pytest.mark.filterwarnings("ignore::pymc_smtm.SMTMWarning")
@@ -141,14 +140,14 @@ def test_an_angle_and_flat_space_beside_a_funnel():
 
 
 def test_where_values_give_no_fit_the_draws_do(monkeypatch):
-    monkeypatch.setattr(bending, "USABLE", 0.0)
+    monkeypatch.setattr(warping, "USABLE", 0.0)
     result = run(lambda x: (1.5 * x - np.exp(x)).sum(axis=1), np.ones(15))
     assert all(step_of(result).warped)
     assert_follows(result.posterior["x"].values[..., :4], stats.loggamma(1.5))
 
 
 def test_a_warp_that_does_not_pay_is_dropped(monkeypatch):
-    monkeypatch.setattr(sphere, "MAX_EVIDENCE", 0.0)
+    monkeypatch.setattr(elliptical, "MAX_EVIDENCE", 0.0)
     result = run(lambda x: (2 * x - np.exp(x)).sum(axis=1), np.ones(15))
     assert not any(step_of(result).warped)
     assert_follows(result.posterior["x"].values[..., :4], stats.loggamma(2))
@@ -184,19 +183,13 @@ def hidden_neck(x):
     return -(v[:, 0] ** 2) / 2 - ((x[:, 1:] / np.exp(spread)) ** 2 / 2 + spread).sum(axis=1)
 
 
-@doubtful
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("start", [0.0, pytest.param(0.3, marks=pytest.mark.slow)])
-def test_a_hidden_neck_is_sampled_whenever_a_warp_is_fitted_which_is_mostly(start):
-    """About one run in eight mixes so well without a warp that it tries none, and lacks the neck.
-
-    From zero, a climb slides down the middle of the neck, to where it is too thin to probe.
-    """
-    results = [run(hidden_neck, np.full(9, start), random_seed=seed) for seed in range(6)]
-    warped = [result for result in results if all(step_of(result).warped) and report(result).ok]
-    assert len(warped) >= 3
-    for result in warped:
-        assert_follows(v := result.posterior["x"].values[..., 0], stats.norm())
-        assert (v < -1.9).mean() == pytest.approx(0.029, abs=0.015)
+def test_a_hidden_neck_is_sampled_though_a_sphere_would_mix_well(start, seed):
+    """From zero, Newton's method slides down the middle of the neck."""
+    v = run(hidden_neck, np.full(9, start), random_seed=seed).posterior["x"].values[..., 0]
+    assert_follows(v, stats.norm())
+    assert (v < -1.9).mean() == pytest.approx(0.029, abs=0.015)
 
 
 def test_a_neck_that_the_draws_lack_is_named(tmp_path):

@@ -125,9 +125,9 @@ class Chain:
         kernel: Kernel,
         weigher: Weigher,
         evaluator: Evaluator,
-        record: tuple[Array, Array],
+        record: tuple[Array, Array, Array],
     ) -> Iterator[list[int]]:
-        """Fill `record` (rows of points and of statistics), yielding slots to evaluate.
+        """Fill `record` (the arrays of a `Tape`), yielding slots to evaluate.
 
         The caller passes each outcome to `receive` before it goes on.
         """
@@ -176,7 +176,8 @@ class Chain:
         """
         assert self.lifted_on
         scout = Work._make(map(np.copy, self.work))
-        state, tape = scout.registers[0], Tape(noise, 1, scout.x, np.zeros((1, ROW_SIZE)))
+        tape = Tape(noise, 1, scout.x, np.zeros((1, ROW_SIZE)), scout.x[:0])
+        state = scout.registers[0]
         state["row"] = 0
         for row in range(len(noise)):
             state["cursor"], state["slot"] = row, 0

@@ -30,6 +30,10 @@ class Forecast:
         self.drew(count)
         self._origin = self._evaluator.count - calls
 
+    def start_afresh(self) -> None:
+        """Take note that tuning has begun again."""
+        self._drawn, self._origin, self._measured = (0, 0), math.nan, (0, None)
+
     def drew(self, count: int) -> None:
         """Take note that each chain has `count` draws."""
         self._drawn = count, self._evaluator.count

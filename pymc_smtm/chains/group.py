@@ -10,31 +10,31 @@ import numpy as np
 
 from pymc_smtm.chains.chain import Chain
 from pymc_smtm.chains.failures import with_any_hole
+from pymc_smtm.chains.objective import land, objective_for
 from pymc_smtm.chains.walks import walk
 from pymc_smtm.checkpoint.state import State
 from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import RANDOM_ON_WORKERS, Evaluator
-from pymc_smtm.evaluation.floors import without_floors
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.transition import (
     JACOBIAN,
     ROW_ACCEPTED,
+    ROW_CHAIN_OVERLAP,
     ROW_EVALS,
     ROW_LP,
+    ROW_MODE,
     ROW_NONFINITE,
     ROW_SIZE,
 )
 from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.results import statistics
-from pymc_smtm.search.objective import Exhausted, Objective
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.blobs import Blobs, Evaluation, gather, pick
 from pymc_smtm.tuning.epoch import MAX_NUMBERS
 from pymc_smtm.tuning.findings import Findings, Found
 from pymc_smtm.tuning.necks import tally
 from pymc_smtm.tuning.snapshot import TAG
-from pymc_smtm.tuning.strategy import MAX_THIN
-from pymc_smtm.tuning.tuner import Tuner
+from pymc_smtm.tuning.tuner import MAX_THIN, Tuner
 
 #: The registers that tuning depends on.
 _STEERING = ("log_step", "log_step_mean", "clock", "spare")
@@ -82,6 +82,8 @@ class Chains:
         self._unreported = np.zeros((len(rngs), 2))
         #: The draws so far, and those in each part of each neck.
         self._visits = np.zeros(0)
+        #: As in `State`.
+        self._worst, self.restarts = np.zeros(0), tuple[int, ...]()
         #: The kernel and statistics that stay the same once tuning has settled, or ended.
         self._steady: tuple[Kernel, Array] | None = None
         self._share_step()
@@ -155,48 +157,21 @@ class Chains:
         self._unreported[0] += evals, nonfinite
 
     def search(self, evaluator: Evaluator) -> bool:
-        """Make one round of a search if one is due, and tell whether it was."""
-        if not self._tuner.search_due:
+        """Make one round of any task that is due between transitions, and tell if there was one."""
+        if not self._tuner.task_due:
             return False
-        before, rng = (evaluator.count, evaluator.nonfinite), self.members[0].rng
-        with blas.quietly() as outside:
-            evaluate = evaluator if evaluator.native else outside(evaluator)
-            # Each chain may need one more evaluation, where it lands.
-            limit = before[0] + self.allowance - self.spent(evaluator) - len(self.members)
-            level = max(chain.lp for chain in self.members)
-
-            def logp(x: Array) -> Array:
-                if evaluator.count + len(x) > limit:
-                    raise Exhausted
-                return without_floors(evaluate(x), level)
-
-            objective = Objective(
-                logp,
-                self._reach,
-                rng,
-                self._settings.allow_dense,
-                evaluator.prior,
-                evaluator.density.layout.name_direction,
-                evaluator.density.layout.codes,
-                evaluator.prior_draws,
-            )
-            landing = self._tuner.search(objective, self._positions())
+        before, members = (evaluator.count, evaluator.nonfinite), self.members
+        # Each chain may need one more evaluation, where it lands.
+        limit = evaluator.count + self.allowance - self.spent(evaluator) - len(members)
+        with objective_for(evaluator, members, self._reach, self._settings, limit) as objective:
+            landing = self._tuner.work(objective, self._positions())
         if landing:
-            self._land(evaluator, *landing)
+            land(evaluator, members, *landing)
             self._share_step()
         self.charge(evaluator.count - before[0], evaluator.nonfinite - before[1])
         if evaluator.remote and self.random:
             raise ValueError(RANDOM_ON_WORKERS)
         return True
-
-    def _land(self, evaluator: Evaluator, points: Array, lps: Array) -> None:
-        """Move the chains. A search keeps no blobs, so their points are evaluated once more."""
-        moved = [c for c, chain in enumerate(self.members) if (chain.x != points[c]).any()]
-        for c, lp in zip(moved, evaluator.distinct_values(points[moved]), strict=True):
-            if math.isfinite(lp):
-                self.members[c].put(points[c], lp)
-            elif not self.members[c].blobs:  # A random density may give zero this time.
-                self.members[c].put(points[c], lps[c])
 
     def tune(self, evaluator: Evaluator) -> Draws:
         """Make one tuning draw, which is a bounded amount of work, unless it is `exhausted`."""
@@ -210,13 +185,14 @@ class Chains:
         most = max(1, MAX_NUMBERS // (self._settings.dim * count))
         while rows := int(min(left, tuner.epoch_left, most, self._affordable(evaluator))):
             kernel = replace(self.outcome[0], move=move)
-            x, table = self._walk(evaluator, rows, kernel, np.zeros(ROW_SIZE))
+            tried = np.empty((count, rows * bool(move.leap_share), self._settings.dim + 1))
+            x, table = self._walk(evaluator, rows, kernel, np.zeros(ROW_SIZE), tried)
             totals[:, :ROW_ACCEPTED] = table[:, -1, :ROW_ACCEPTED]
             totals[:, ROW_ACCEPTED:] += table[..., ROW_ACCEPTED:].sum(axis=1)
             left -= rows
             log_step = sum(float(chain.registers["log_step_mean"]) for chain in self.members)
             with blas.quietly():
-                ended = tuner.observe(x, table, log_step / count, evaluator.prior)
+                ended = tuner.observe(x, table, tried, log_step / count, evaluator.prior)
             if ended:
                 self._share_step()
         table = self._blank_table(length - left)
@@ -237,7 +213,7 @@ class Chains:
                 findings = findings.with_prior(evaluator.density.prior_mass())
             if check and self._settings.fitted and findings.settled:
                 before = evaluator.count, evaluator.nonfinite
-                level, met = self.members[0].lp, self._tuner.met_nonfinite
+                level, met = self.members[0].lp, self._tuner.state.nonfinite
                 findings = with_any_hole(findings, kernel, evaluator, level, met)
                 self.charge(evaluator.count - before[0], evaluator.nonfinite - before[1])
             self._tuned, self._steady = (kernel, findings), None
@@ -254,8 +230,25 @@ class Chains:
         kernel, findings = self.outcome
         statistics.add_inputs(table, x, kernel, findings)
         if findings.necks:
-            self._visits, table[..., statistics.NECK] = tally(findings.necks, x, self._visits)
+            counted = tally(findings.necks, x, table[..., ROW_MODE], self._visits)
+            self._visits, table[..., statistics.NECK] = counted
+        n, c = divmod(int(table[..., ROW_CHAIN_OVERLAP].T.argmin()), len(table))
+        if not len(self._worst) or table[c, n, ROW_CHAIN_OVERLAP] < self._worst[-1]:
+            self._worst = np.append(x[c, n], table[c, n, [ROW_LP, ROW_CHAIN_OVERLAP]])
         return Draws(x, table, gather([gather(chain.trail or ()) for chain in self.members]))
+
+    def thaw(self, evaluator: Evaluator, elapsed: int, tuning_draws: int) -> None:
+        """Tune again, with a chain on the draw at which the fit was worst."""
+        before, (x, lps) = evaluator.count, self._positions()
+        if len(self._worst) and not (x == self._worst[:-2]).all(axis=1).any():
+            x[0], lps[0] = self._worst[:-2], self._worst[-2]
+            land(evaluator, self.members, x, lps)
+        self._tuner.restart(*self.outcome, elapsed, evaluator.density.layout.codes())
+        self._tuned = self._steady = None
+        self._visits, self._worst = np.zeros(0), np.zeros(0)
+        self.restarts += (tuning_draws,)
+        self.charge(evaluator.count - before)
+        self._share_step()
 
     def standstill(self, evals: int) -> Draws:
         """Return a draw that stays put, to account for `evals` evaluations that were cut short."""
@@ -280,7 +273,12 @@ class Chains:
         return np.tile(row, (len(self.members), 1, 1))
 
     def _walk(
-        self, evaluator: Evaluator, rows: int, kernel: Kernel, template: Array
+        self,
+        evaluator: Evaluator,
+        rows: int,
+        kernel: Kernel,
+        template: Array,
+        tried: Array | None = None,
     ) -> tuple[Array, Array]:
         table = np.empty((len(self.members), rows, len(template)))
         table[:] = template
@@ -292,7 +290,8 @@ class Chains:
         if planned := evaluator.native and self.counting:
             evaluator.afford(len(self.members) * rows * kernel.most_evals)
             self._filling = table
-        x = walk(self.members, kernel, self._weigher, evaluator, table, self.threads)
+        tried = np.empty((len(table), 0, 0)) if tried is None else tried
+        x = walk(self.members, kernel, self._weigher, evaluator, table, tried, self.threads)
         if planned:
             evaluator.count, self._filling = evaluator.count + self.under_way, None
         if self._unreported[0, 0]:
@@ -310,10 +309,10 @@ class Chains:
     def bookmark(self) -> Callable[[], None]:
         """Return a function that takes back the draws from here on, if they learn nothing."""
         marks = [chain.bookmark() for chain in self.members]
-        counts = self._visits, self._unreported.copy()
+        counts = self._visits, self._worst, self._unreported.copy()
 
         def go_back() -> None:
-            self._visits, self._unreported = counts
+            self._visits, self._worst, self._unreported = counts
             for mark in marks:
                 mark()
 
@@ -331,13 +330,15 @@ class Chains:
         rngs = [chain.rng.bit_generator.state for chain in members]
         return State(
             kernel, findings, self.frozen, self.started, *self._positions(), z, jacobian, rngs,
-            self._unreported.copy(), self._visits, snapshot, self._blobs(),
+            self._unreported.copy(), self._visits, self._worst, self.restarts, snapshot,
+            self._blobs(),
         )  # fmt: skip
 
-    def restore(self, state: State, elapsed: int = 0) -> None:
+    def restore(self, state: State, elapsed: int = 0, codes: tuple[int, ...] = ()) -> None:
         """Go on from `state`, in fresh chains.
 
         If another release left it in tuning, after `elapsed` transitions, tuning begins again.
+        `codes` then stand for the names of the values.
         """
         if state.frozen:
             move = state.kernel.move._replace(weight=self._weigher.code)
@@ -345,7 +346,7 @@ class Chains:
         elif state.snapshot:
             self._tuner.restore(state.snapshot["tuner"])
         elif elapsed:
-            self._tuner.restart(state.kernel, state.findings, elapsed)
+            self._tuner.restart(state.kernel, state.findings, elapsed, codes)
         self._share_step()
         mixture = self.outcome[0].mixture
         for c, chain in enumerate(self.members):
@@ -358,4 +359,4 @@ class Chains:
                     chain.registers[name] = value
             chain.rng.bit_generator.state = state.rngs[c]
         self._unreported, self.started = state.unreported.copy(), state.started
-        self._visits = state.visits
+        self._visits, self._worst, self.restarts = state.visits, state.worst, state.restarts

@@ -10,13 +10,13 @@ from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.weights import GLOBAL
-from pymc_smtm.search.ascent import ascend
-from pymc_smtm.search.climb import Peak
-from pymc_smtm.search.objective import Objective
-from pymc_smtm.search.site import Site, probe
+from pymc_smtm.search.density import Objective
+from pymc_smtm.search.derivatives import Site, probe
+from pymc_smtm.search.lbfgs import lbfgs
+from pymc_smtm.search.newton import Peak
 from pymc_smtm.tuning.mixing import autocorrelation_times
-from pymc_smtm.tuning.warp.guess import gaussian
-from pymc_smtm.tuning.warp.sketch import derivatives
+from pymc_smtm.tuning.transport.guess import gaussian
+from pymc_smtm.tuning.transport.sketch import derivatives
 
 
 @cache
@@ -26,7 +26,7 @@ def load_kernel() -> None:
     first = np.zeros(1, np.intp)
     geometry = Geometry(True, ones, Scale.of(ones), 1.0, np.inf * ones)
     mixture = Mixture.of(geometry)
-    work, tape = transition.Work.empty(1, True, 1), transition.Tape(rows, 1, rows, rows)
+    work, tape = transition.Work.empty(1, True, 1), transition.Tape(rows, 1, rows, rows, rows)
     arguments = mixture.atlas, transition.Move(1, GLOBAL), work, tape
     transition.advance(*arguments, False)
     transition.advance_natively(*arguments, 0, table)
@@ -38,7 +38,7 @@ def load_kernel() -> None:
             lambda x: -0.5 * x[:, 0] ** 2, geometry.reach, np.random.default_rng(0), True
         )
         probe(Site(normal, 0 * ones, 0.0, 1.0, geometry.reach), geometry.scale)
-        ascend(normal, (ones[None], -ones / 2), ones, ones)
+        lbfgs(normal, (ones[None], -ones / 2), ones, ones)
         autocorrelation_times(np.arange(4.0).reshape(1, 4, 1))
         sketch = gaussian(Peak(ones, 0.0, geometry.scale), first, (first[:0],))
         x = sketch.warp.apply(ones[None])[0]

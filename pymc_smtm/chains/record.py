@@ -1,6 +1,7 @@
 """A driver's draws so far."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,11 +9,22 @@ from pymc_smtm.chains.group import Draws
 from pymc_smtm.chains.plan import Plan
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.evaluation.workers import Workers
-from pymc_smtm.kernel.transition import ROW_EVALS
+from pymc_smtm.kernel.transition import (
+    ROW_ACCEPTED,
+    ROW_CHAIN_OVERLAP,
+    ROW_CROSSINGS,
+    ROW_EVALS,
+    ROW_LEAP_OVERLAP,
+    ROW_LEAPS,
+)
+from pymc_smtm.results.conduct import Conduct, lacking_neck
 from pymc_smtm.results.convergence import Convergence
 from pymc_smtm.results.output import Block
+from pymc_smtm.results.spells import longest_run, longest_spells
+from pymc_smtm.results.statistics import COLUMNS, NECK, TRANSITIONS
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.protocol import Target
+from pymc_smtm.tuning.findings import Findings
 
 
 class Record:
@@ -24,7 +36,7 @@ class Record:
         self.blocks, self._target, self._evaluator = blocks, target, evaluator
         # A checkpoint recognises its model at the points, and a point that repeats saves a call.
         self._with_points = plan.checkpoint is not None or bool(target.costly_expand)
-        self._expanders = None
+        self._chains, self._expanders = plan.chains, None
         if plan.executor is not None and target.costly_expand:
             self._expanders = Workers(plan.executor, target.costly_expand, plan.batch_size)
 
@@ -35,6 +47,27 @@ class Record:
     def total(self, column: int, tuning: Collection[bool] = (True, False)) -> int:
         """Return the sum of a statistic, over draws of these kinds."""
         return int(sum(b.table[..., column].sum() for b in self.blocks if b.tuning in tuning))
+
+    def start_afresh(self) -> None:
+        """Make tuning draws of the recorded ones."""
+        self.blocks[:] = [replace(block, tuning=True) for block in self.blocks]
+
+    def conduct(self, draws: float, findings: Findings) -> Conduct:
+        """Sum up how the chains moved in the first so many recorded draws."""
+        tables = [block.table for block in self.first(draws) if not block.tuning]
+        table = np.concatenate([np.empty((self._chains, 0, len(COLUMNS))), *tables], axis=1)
+        transitions, shapes = table[..., TRANSITIONS], self._target.density.layout.shapes
+        bridge = (table[..., k] for k in (ROW_CHAIN_OVERLAP, ROW_LEAPS, ROW_LEAP_OVERLAP))
+        return Conduct.of(
+            findings,
+            shapes,
+            transitions.sum(axis=1),
+            longest_run(transitions, table[..., ROW_ACCEPTED] == 0),
+            longest_spells(transitions, *bridge),
+            lacking_neck(table[:, -1:, NECK].ravel(), shapes),
+            table[..., ROW_CROSSINGS].sum(),
+            range(self._chains),
+        )
 
     def first(self, draws: float) -> list[Block]:
         """Return the blocks, less any recorded draws past so many; a checkpoint may hold more."""

@@ -17,22 +17,22 @@ from pymc_smtm.chains.plan import Plan, check_size
 from pymc_smtm.chains.progress import showing
 from pymc_smtm.chains.record import Record
 from pymc_smtm.chains.starts import start
-from pymc_smtm.chains.stopping import Stopping
+from pymc_smtm.chains.stopping import Stopping, next_review
 from pymc_smtm.checkpoint.writer import Checkpoint
 from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import Evaluator, OutOfBudget
-from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_CROSSINGS, ROW_EVALS
+from pymc_smtm.kernel.transition import ROW_EVALS
 from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.results import output
-from pymc_smtm.results.conduct import Conduct, doubts, lacking_neck, longest_stays
+from pymc_smtm.results.conduct import Conduct, doubts
 from pymc_smtm.results.convergence import Convergence
 from pymc_smtm.results.findings import Finding
-from pymc_smtm.results.statistics import COLUMNS, NECK, TRANSITIONS
+from pymc_smtm.results.statistics import COLUMNS, TRANSITIONS
 from pymc_smtm.search import holes
 from pymc_smtm.settings import Settings
 from pymc_smtm.targets.blobs import BlobForm
 from pymc_smtm.targets.protocol import Target
-from pymc_smtm.tuning.strategy import MAX_THIN
+from pymc_smtm.tuning.tuner import MAX_THIN
 
 #: Blocks of draws grow until one takes this many seconds: long enough to hide Python's cost,
 #: and short enough for the progress bar and Ctrl-C. The draws do not depend on it.
@@ -44,6 +44,8 @@ WIDE_GROWTH, WIDE_BATCHES = 4, 64
 WEIGHT_WITNESSES = (-2.5, 0.25, 1.5)
 #: Under a final budget, thinning leaves each chain this many draws, enough for R-hat to judge.
 LEAST_DRAWS = 100
+#: A run tunes again at most this often. After that, a chain that sticks is a finding.
+MAX_RESTARTS = 3
 
 
 class Run:
@@ -97,7 +99,8 @@ class Run:
             options["weight"] = [weigher(ratio) for ratio in WEIGHT_WITNESSES]
         if saved.stored:
             elapsed = self.record.total(TRANSITIONS) // plan.chains
-            self._chains.restore(saved.resume(options, target, self._evaluator), elapsed)
+            state = saved.resume(options, target, self._evaluator)
+            self._chains.restore(state, elapsed, target.density.layout.codes())
         else:
             saved.create(options, target.schema, self._chains.state())
         self._evaluator.journal = saved
@@ -111,7 +114,9 @@ class Run:
             try:
                 self._start(stack)
                 self._tune()
-                self._draw()
+                while not self._draw():
+                    self._start_afresh()
+                    self._tune()
             except OutOfBudget:
                 self._account_for_the_rest()
                 self._fall_short(f"max_evals={plan.max_evals} ended the run", "Raise max_evals.")
@@ -150,6 +155,7 @@ class Run:
         chains, evaluator, done = self._chains, self._evaluator, self.record.count(tuning=True)
         if chains.frozen:
             return
+        done -= max(chains.restarts, default=0)
         while done < self._plan.tune and not (
             (chains.settled and done) or chains.exhausted(evaluator)
         ):
@@ -181,8 +187,8 @@ class Run:
         draws = plan.chains * min(plan.draws or LEAST_DRAWS, LEAST_DRAWS)
         return max(1, left // (draws * (2 * self._settings.tries - 1)))
 
-    def _draw(self) -> None:
-        """Make the draws that are still owed."""
+    def _draw(self) -> bool:
+        """Make the draws that are still owed, unless they prove to be spoilt."""
         evaluator, forecast, (kernel, findings) = (
             self._evaluator,
             self._forecast,
@@ -193,11 +199,16 @@ class Run:
         later = self._plan.chains * self._target.calls_for_groups
         worst = self._plan.chains * kernel.most_evals + self._recording + later
         forecast.begin(done, self.record.total(ROW_EVALS, tuning=[False]))
-        for goal in self._stopping.counts(findings.time / kernel.thin):
-            while done < goal:
+
+        def reach(goal: int) -> bool:
+            nonlocal done, size
+            while not (done == (review := next_review(done)) and self._spoilt(done)):
+                if done >= goal:
+                    return True
+                review = next_review(done + 1)
                 evaluator.afford(worst + later * done)
                 room = evaluator.budget - evaluator.count - later * done
-                count = int(min(size, goal - done, room / worst))
+                count = int(min(size, min(goal, review) - done, room / worst))
                 began = time.perf_counter()
                 self.record.add(False, self._chains.draw(evaluator, count))
                 self._commit()
@@ -205,6 +216,33 @@ class Run:
                 forecast.drew(done := done + count)
                 if self._plan.progressbar and forecast.due:
                     self._measure(done)
+            return False
+
+        if not all(map(reach, self._stopping.counts(findings.time / kernel.thin))):
+            return False
+        # A longer run would have started afresh at its next review, and this one must do the same.
+        return not self._spoilt(done) or reach(next_review(done))
+
+    def _spoilt(self, draws: int) -> bool:
+        """Tell whether a chain has stuck in the first so many `draws`, and tuning can mend that."""
+        chains, findings = self._chains, self._chains.outcome[1]
+        mendable = self._settings.adapt == "auto" and findings.settled and not chains.random
+        affordable = chains.spent(self._evaluator) < chains.allowance / 2 and not chains.cut
+        if not (mendable and affordable and len(chains.restarts) < MAX_RESTARTS):
+            return False
+        conduct = self._conduct(draws)
+        return bool(conduct.long_stays.any() or conduct.spell_severity.max() > 1)
+
+    def _start_afresh(self) -> None:
+        """Tune again. The draws so far become tuning draws."""
+        record = self.record
+        elapsed = record.total(TRANSITIONS) // self._plan.chains
+        self._chains.thaw(self._evaluator, elapsed, record.count(True) + record.count(False))
+        record.start_afresh()
+        self._commit()
+        self._measure.cache_clear()
+        self._stopping.start_afresh()
+        self._forecast.start_afresh()
 
     def _next_size(self, size: int, speed: float) -> int:
         """Return the draws in the block after one of `size`, at this `speed` in draws a second."""
@@ -253,19 +291,14 @@ class Run:
 
     def doubts(self) -> list[Finding]:
         """Return what calls for a warning."""
-        count, findings = self._plan.chains, self._chains.outcome[1]
+        found = doubts(self._conduct(self._drawn))
+        return [shortfall, *found] if (shortfall := self._stopping.shortfall) else found
+
+    def _conduct(self, draws: int) -> Conduct:
+        findings = self._chains.outcome[1]
         # That tuning was cut short is told apart; what it had found by then still holds.
         findings = findings if self._chains.frozen else replace(findings, settled=True)
-        table = output.draws_of(
-            self.record.first(self._drawn), False, count, self._target.schema
-        ).table
-        transitions = table[..., TRANSITIONS]
-        stays = longest_stays(transitions, table[..., ROW_ACCEPTED])
-        shapes = self._target.density.layout.shapes
-        neck = lacking_neck(table[:, -1:, NECK].ravel(), shapes)
-        conduct = transitions.sum(axis=1), stays, neck, table[..., ROW_CROSSINGS].sum()
-        found = doubts(Conduct.of(findings, shapes, *conduct, range(count)))
-        return [shortfall, *found] if (shortfall := self._stopping.shortfall) else found
+        return self.record.conduct(draws, findings)
 
     def _commit(self) -> None:
         if self._saved:

@@ -16,6 +16,17 @@ STALL_SPAN, STALL_GAIN = 4.0, 2.0
 #: That is judged from this many autocorrelation times on, and as many draws: before that, even
 #: sound chains gain little.
 STALL_TIMES = 250
+#: A run looks for a chain that has stuck at this many draws, and whenever they have grown by the
+#: second number since. The counts are fixed, so that no draw depends on the blocks.
+FIRST_REVIEW, REVIEW_GROWTH = 64, 1.5
+
+
+def next_review(draws: int) -> int:
+    """Return the first count from `draws` on at which the record is reviewed."""
+    count = FIRST_REVIEW
+    while count < draws:
+        count = math.ceil(count * REVIEW_GROWTH)
+    return count
 
 
 class Stopping:
@@ -31,7 +42,12 @@ class Stopping:
 
     def __init__(self, plan: Plan, measure: Callable[[int], Convergence]) -> None:
         self._ess, self._chains, self._measure = plan.ess, plan.chains, measure
-        self.end = plan.draws or math.inf
+        self._draws = plan.draws
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """Forget what earlier draws have shown."""
+        self.end = self._draws or math.inf
         self.shortfall: Finding | None = None
 
     def counts(self, time: float) -> Iterator[int]:

@@ -30,16 +30,17 @@ def walk(
     weigher: Weigher,
     evaluator: Evaluator,
     stats: Array,
+    tried: Array,
     threads: Executor | None = None,
 ) -> Array:
-    """Make a draw for each row of `stats`, fill it in, and return the points.
+    """Make a draw for each row of `stats`, fill it and `tried` in, and return the points.
 
     The chains must have been lifted on the kernel's mixture. Those of a compiled density run apart,
     on `threads` if given. Others share their batches. All ways give the same draws.
     """
     x = np.empty((*stats.shape[:2], len(chains[0].x)))
     runs = {
-        chain: chain.requests(kernel, weigher, evaluator, (x[c], stats[c]))
+        chain: chain.requests(kernel, weigher, evaluator, (x[c], stats[c], tried[c]))
         for c, chain in enumerate(chains)
     }
     # A budget must run out at the same place whatever the batch size.

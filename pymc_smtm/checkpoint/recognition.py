@@ -12,7 +12,7 @@ from pymc_smtm.checkpoint.repeats import changed_density, changed_records
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.evaluation.floors import without_floors
 from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_LP
-from pymc_smtm.results.conduct import longest_stays
+from pymc_smtm.results.spells import longest_run
 from pymc_smtm.results.statistics import TRANSITIONS
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.blobs import Blobs, blobs_of, pick
@@ -80,7 +80,7 @@ def _longest_stay(stored: Stored) -> float:
             for column in (TRANSITIONS, ROW_ACCEPTED)
         )
         within_draws = transitions / np.maximum(accepted, 1)
-        longest = max(longest_stays(transitions, accepted).max(), within_draws.max())
+        longest = max(longest_run(transitions, accepted == 0).max(), within_draws.max())
         stay = max(stay, longest * stored.state.kernel.move.tries)
     return float(stay)
 

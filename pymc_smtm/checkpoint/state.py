@@ -24,9 +24,11 @@ from pymc_smtm.tuning.snapshot import TAG
 
 #: What a release must know to go on with a kernel that has a share of leaps, or several spheres.
 MIXTURES = "leaps between modes"
+#: The same for a warp that has a combination.
+ROTATIONS = "warps along combinations of values"
 
 _SPHERE = ("sphere", "loc", "tail", "reach")
-_WARP = ("order", "centre", "spread", "terms", "shaped", "log_slopes")
+_WARP = ("order", "centre", "spread", "terms", "shaped", "log_slopes", "combination")
 _SCALE = ("diag", "left", "right", "matrix")
 _MOVE = ("tries", "short_share", "short_range", "leap_from", "leap_share", "log_level")
 _FENCE = ("top", "level")
@@ -44,7 +46,7 @@ _FINDINGS = (
     "hole",
     "hole_detail",
 )
-_NECK = ("index", "code", "way", "limits")
+_NECK = ("index", "code", "way", "limits", "mode", "share", "combination")
 _RELATION = ("follower", "driver", "follower_code", "driver_code")
 _CHAINS = ("x", "lp", "z", "jacobian", "rngs", "unreported", "blobs")
 
@@ -70,6 +72,11 @@ class State:
         Evaluations, and those not finite, that the next draw is to report.
     visits : ndarray
         The recorded draws, and those in each part of each neck. It is empty until there are any.
+    worst : ndarray
+        The recorded draw at which the fit is worst: its point, its log density, and its sum for the
+        bridge. It is empty until there is one.
+    restarts : tuple of int
+        For each time that the record was started afresh, the tuning draws that there were then.
     snapshot : dict or None
         Until tuning ends, the tuner's private state, if this release can read it.
     blobs : dict
@@ -87,6 +94,8 @@ class State:
     rngs: list[Any]
     unreported: Array
     visits: Array
+    worst: Array
+    restarts: tuple[int, ...]
     snapshot: dict[str, Any] | None
     blobs: Blobs
 
@@ -95,12 +104,21 @@ class State:
         """Whether chains that go on from here make the draws of an unbroken run."""
         return self.frozen or self.snapshot is not None
 
+    @property
+    def needs(self) -> list[str]:
+        """The features that a release must know in order to go on."""
+        warps = (sphere.warp for sphere in self.kernel.mixture.spheres)
+        rotated = any(warp and len(warp.combination) for warp in warps)
+        return [MIXTURES] * bool(self.kernel.move.leap_share) + [ROTATIONS] * rotated
+
     def to_record(self) -> dict[str, Any]:
         """Return it as numbers, strings, arrays, and lists and dicts of them."""
         return {
             "kernel": _kernel_record(self.kernel) | {"homes": [0] * len(self.x)},
             "findings": _findings_record(self.findings),
             "visits": self.visits,
+            "worst": self.worst,
+            "restarts": list(self.restarts),
             "frozen": self.frozen,
             "started": self.started,
             "chains": _pick(self, _CHAINS),
@@ -118,6 +136,8 @@ class State:
             kernel=_kernel(record["kernel"]),
             findings=_findings(record["findings"]),
             visits=record.get("visits", np.zeros(0)),
+            worst=record.get("worst", np.zeros(0)),
+            restarts=tuple(record.get("restarts", ())),
             frozen=record["frozen"],
             started=record["started"],
             snapshot=snapshot if snapshot and snapshot["tag"] == TAG else None,
@@ -171,15 +191,15 @@ def _kernel_record(kernel: Kernel) -> dict[str, Any]:
     return _pick(kernel, ("log_step", "thin")) | {
         "spheres": list(map(_sphere_record, kernel.mixture.spheres)),
         "weights": kernel.mixture.weights,
-        "patches": list(kernel.mixture.patches),
+        "patches": list(kernel.mixture.owners),
         "move": _pick(kernel.move, _MOVE),
         "fence": kernel.fence and _pick(kernel.fence, _FENCE),
     }
 
 
 def _kernel(record: dict[str, Any]) -> Kernel:
-    spheres, patches = tuple(map(_sphere, record["spheres"])), tuple(record.get("patches", ()))
-    mixture = Mixture(spheres, record["weights"], patches)
+    spheres, owners = tuple(map(_sphere, record["spheres"])), tuple(record.get("patches", ()))
+    mixture = Mixture(spheres, record["weights"], owners)
     move = Move(weight=GLOBAL, **_take(record["move"], _MOVE))
     fence = record["fence"] and Fence(**_take(record["fence"], _FENCE))
     plain = _take(record, ("log_step", "thin"))

@@ -22,7 +22,7 @@ import xarray as xr
 from pymc_smtm.checkpoint import reader, recognition, store
 from pymc_smtm.checkpoint.journal import Journal
 from pymc_smtm.checkpoint.lock import Lock
-from pymc_smtm.checkpoint.state import MIXTURES, State
+from pymc_smtm.checkpoint.state import State
 from pymc_smtm.errors import CheckpointError
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.results import statistics
@@ -44,7 +44,7 @@ class _Mark:
     """The run after a whole step. One assignment replaces it, so Ctrl-C cannot tear it."""
 
     state: State
-    blocks: int
+    blocks: tuple[Block, ...]
     journal: Journal
 
 
@@ -132,18 +132,18 @@ class Checkpoint:
         unreported[0, 0] += len(journal.entries)
         unreported[0, 1] += sum(not np.isfinite(value) for _, value in journal.entries)
         self._open(state, journal)
-        self._mark = _Mark(replace(state, unreported=unreported), len(self.blocks), Journal())
+        self._mark = _Mark(replace(state, unreported=unreported), tuple(self.blocks), Journal())
         return self._mark.state
 
     def _open(self, state: State, journal: Journal) -> None:
-        self._mark = _Mark(state, len(self.blocks), journal)
+        self._mark = _Mark(state, tuple(self.blocks), journal)
         #: The mark that the file holds, and how many entries of its journal.
         self._written = self._mark, len(journal.entries)
         self._due = time.monotonic() + INTERVAL
 
     def commit(self, state: State) -> None:
         """Note that a step is whole, with all of `blocks`."""
-        self._mark = _Mark(state, len(self.blocks), self._mark.journal.successor())
+        self._mark = _Mark(state, tuple(self.blocks), self._mark.journal.successor())
         self._write_if_due()
 
     def write_off(self) -> int:
@@ -194,8 +194,10 @@ class Checkpoint:
         if self.stored and self._outdated:
             records = [("header", self.stored.header), *self._step(mark, 0)]
             drop, noted = ("header", "draws", "state", "journal"), 0
+        elif mark.state.restarts != old.state.restarts:  # Recorded draws have become tuning draws.
+            records, drop, noted = self._step(mark, 0), ("draws", "state", "journal"), 0
         elif mark is not old:
-            records, drop, noted = self._step(mark, old.blocks), ("state", "journal"), 0
+            records, drop, noted = self._step(mark, len(old.blocks)), ("state", "journal"), 0
         if entries[noted:]:
             records.append(("journal", mark.journal.to_record(entries[noted:])))
         previous = self.stored.owner if self.stored else self._token
@@ -205,11 +207,10 @@ class Checkpoint:
     def _step(self, mark: _Mark, since: int) -> list[tuple[str, Any]]:
         """Return the records of `mark` and of its blocks from number `since`."""
         records: list[tuple[str, Any]] = []
-        needs = [MIXTURES] if mark.state.kernel.move.leap_share else []
-        state: dict[str, Any] = mark.state.to_record() | {"needs": needs}
+        state: dict[str, Any] = mark.state.to_record() | {"needs": mark.state.needs}
         for tuning, name in reader.COUNTS.items():
-            first = sum(b.draws for b in self.blocks[:since] if b.tuning == tuning)
-            new = [b for b in self.blocks[since : mark.blocks] if b.tuning == tuning]
+            first = sum(b.draws for b in mark.blocks[:since] if b.tuning == tuning)
+            new = [b for b in mark.blocks[since:] if b.tuning == tuning]
             for _, alike in groupby(new, lambda block: block.points is None):
                 block = Block.join(list(alike))
                 records.append(("draws", _draws_record(block, first)))

@@ -153,7 +153,11 @@ def locate(atlas: Atlas, x: Array, scratch: Array) -> tuple[float, int]:
 
 
 @compiled
-def locate_rows(atlas: Atlas, x: Array, scratch: Array, logs: Array, modes: Index) -> None:
-    """Apply `locate` to each row of `x`."""
+def locate_rows(
+    atlas: Atlas, x: Array, scratch: Array, logs: Array, modes: Index, parts: Array
+) -> None:
+    """Apply `locate` to each row of `x`, and keep the spheres' `parts`."""
     for n in range(len(x)):
         logs[n], modes[n] = locate(atlas, x[n], scratch)
+        for k in range(parts.shape[1]):
+            parts[n, k] = scratch[2, k]

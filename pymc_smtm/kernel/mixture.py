@@ -1,11 +1,10 @@
-"""A sphere for each mode, and the normalised density that they make together."""
+"""Several spheres, and the normalised density that they make together."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_smtm.kernel.atlas import Atlas, atlas_of, locate_rows, scratch_for
 from pymc_smtm.kernel.geometry import Geometry
@@ -14,22 +13,31 @@ from pymc_smtm.settings import Array, Index
 
 @dataclass(frozen=True)
 class Mixture:
-    """Spheres, and their `weights`, which sum to 1 and change only how fast chains mix.
+    """Components, and their `weights`, which sum to 1 and change only how fast chains mix.
 
-    Each mode has a sphere of its own, and those come first. The rest are patches on parts of a mode
-    that its sphere misses, and `patches` tells their modes.
+    Each mode has a sphere of its own, and those come first. The rest cover parts of a mode that its
+    sphere misses, and `owners` tells their modes.
 
     Flat space is a mixture of one, and has no density.
     """
 
     spheres: tuple[Geometry, ...]
     weights: Array
-    patches: tuple[int, ...] = ()
+    owners: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, sphere: Geometry) -> "Mixture":
         """Return the mixture of one."""
         return cls((sphere,), np.ones(1))
+
+    @classmethod
+    def labelled(cls, spheres: Sequence[Geometry], weights: Array, labels: Index) -> "Mixture":
+        """Return one with a mode for each label, in their order. A label's first is its own."""
+        _, own, modes = np.unique(labels, return_index=True, return_inverse=True)
+        rest = np.delete(np.arange(len(labels)), own)
+        order = [*own, *rest]
+        spheres, owners = tuple(spheres[k] for k in order), tuple(modes[rest].tolist())
+        return cls(spheres, weights[order] / weights.sum(), owners)
 
     def __len__(self) -> int:
         return len(self.spheres)
@@ -37,7 +45,7 @@ class Mixture:
     @cached_property
     def modes(self) -> Index:
         """The mode of each sphere."""
-        return np.array([*range(len(self) - len(self.patches)), *self.patches], np.intp)
+        return np.array([*range(len(self) - len(self.owners)), *self.owners], np.intp)
 
     @cached_property
     def main_mode(self) -> int:
@@ -54,29 +62,10 @@ class Mixture:
         """The form that compiled code reads."""
         return atlas_of(self.spheres, self.weights, self.modes)
 
-    @cached_property
-    def alone(self) -> tuple["Mixture", ...]:
-        """Each sphere as a mixture of one."""
-        return tuple(map(Mixture.of, self.spheres))
-
-    @property
-    def affine(self) -> "Mixture":
-        """The same with no warps and no patches."""
-        weights = np.bincount(self.modes, self.weights)
-        return Mixture(tuple(sphere.affine for sphere in self.spheres[: len(weights)]), weights)
-
-    def only(self, kept: NDArray[np.bool_]) -> "Mixture":
-        """Return the spheres that are `kept`, which must include the mode of any such patch."""
-        modes = (np.cumsum(kept) - 1)[self.modes[kept]]
-        patches, weights = modes[modes != np.arange(len(modes))], self.weights[kept]
-        spheres = tuple(compress(self.spheres, kept))
-        return Mixture(spheres, weights / weights.sum(), tuple(patches.tolist()))
-
-    def renumbered(self, order: Index) -> "Mixture":
-        """Return the same density, with its modes in this `order`."""
-        every = [*order.tolist(), *range(len(order), len(self))]
-        patches = tuple(every.index(mode) for mode in self.patches)
-        return Mixture(tuple(self.spheres[k] for k in every), self.weights[every], patches)
+    def only(self, kept: Index) -> "Mixture":
+        """Return the spheres with these indices."""
+        spheres = [self.spheres[k] for k in kept]
+        return Mixture.labelled(spheres, self.weights[kept], self.modes[kept])
 
     def with_sphere(self, k: int, sphere: Geometry) -> "Mixture":
         """Return the same with another sphere in place `k`."""
@@ -90,7 +79,13 @@ class Mixture:
 
     def locate(self, x: Array) -> tuple[Array, Index]:
         """Return the log density of `draw` at each row of `x`, and the mode that the row is in."""
-        logs, modes = np.empty(len(x)), np.empty(len(x), np.intp)
-        scratch = scratch_for(x.shape[1], len(self))
-        locate_rows(self.atlas, np.array(x, order="C"), scratch, logs, modes)
-        return logs, modes
+        return self._located(x)[:2]
+
+    def log_parts(self, x: Array) -> Array:
+        """Return a row for each row of `x`: the log of each component's part of the density."""
+        return self._located(x)[2]
+
+    def _located(self, x: Array) -> tuple[Array, Index, Array]:
+        found = np.empty(len(x)), np.empty(len(x), np.intp), np.empty((len(x), len(self)))
+        locate_rows(self.atlas, np.array(x, order="C"), scratch_for(x.shape[1], len(self)), *found)
+        return found

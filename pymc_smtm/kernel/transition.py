@@ -106,12 +106,16 @@ class Work(NamedTuple):
 
 
 class Tape(NamedTuple):
-    """Random numbers to read, and a row of `x` and `stats` to fill every `stride` transitions."""
+    """Random numbers to read, and a row of `x` and `stats` to fill every `stride` transitions.
+
+    Unless it has no rows, `tried` gets each transition's first candidate and its log density.
+    """
 
     noise: Array
     stride: int
     x: Array
     stats: Array
+    tried: Array
 
 
 def noise_width(work: Work, tries: int, spheres: int) -> int:
@@ -203,6 +207,10 @@ def _finish(atlas: Atlas, move: Move, work: Work, tape: Tape, accepted: bool) ->
     """End a transition: move, steer the step size, and record."""
     state, z, x, slots = work.registers[0], work.z, work.x, work.slots
     stats = tape.stats[state.row]
+    if len(tape.tried):
+        for i in range(x.shape[1]):
+            tape.tried[state.row, i] = x[1, i]
+        tape.tried[state.row, -1] = slots[1, LP] if slots[1, JACOBIAN] > -math.inf else -math.inf
     moved = False  # An accepted step can be too small to change anything.
     if accepted:
         for i in range(z.shape[1]):

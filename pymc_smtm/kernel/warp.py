@@ -7,10 +7,13 @@ In a chosen order, each value is made from its own input ``w`` and from the valu
 `shift`, `offset`, `pull` and `s` are short sums of terms, each a function of one earlier value. A
 mean may thus follow the earlier values alone, as on a bent ridge; the width, as in a non-centred
 hierarchy; or the variance, as in a centred one. `shape` is increasing, so the map has an inverse.
+
+The first value in the order may stand for a linear combination of the values, as when the scale of
+a funnel is no parameter itself. A last step then takes the other parts out of it again.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -76,6 +79,8 @@ class Warp:
     terms : ndarray of TERM
     shaped, log_slopes : ndarray
         The values whose shape is not the identity, and a row of its log slope at the `KNOTS`.
+    combination : ndarray
+        Unless it is empty, the coefficients of the first value in the order. Its own is 1.
     """
 
     order: Index
@@ -84,6 +89,7 @@ class Warp:
     terms: Terms
     shaped: Index
     log_slopes: Array
+    combination: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def linear(cls, order: Index, targets: Index, sources: Index, slopes: Array) -> "Warp":
@@ -101,6 +107,20 @@ class Warp:
     @cached_property
     def tables(self) -> Tables:
         """The form that compiled code reads."""
+        tables, first = self._triangular, self.order[0]
+        if not len(self.combination):
+            return tables
+        others = self.order[1:]
+        terms = np.tile([SHIFT, LINEAR, 0.0, 0.0, 1.0, 0.0], (len(others), 1))
+        terms[:, 2], terms[:, 5] = others, -self.combination[others]
+        return tables._replace(
+            nodes=np.vstack([tables.nodes, [first, len(tables.terms) + len(terms), -1]]),
+            units=np.vstack([tables.units, [0.0, 1.0]]),
+            terms=np.vstack([tables.terms, terms]),
+        )
+
+    @cached_property
+    def _triangular(self) -> Tables:
         order, rows = self.order, np.full(len(self.order), -1)
         rows[self.shaped] = np.arange(len(self.shaped))
         places = np.argsort(order)[self.terms["target"]]
@@ -132,7 +152,9 @@ class Warp:
         normal by each sum of each value. Its shape is (sums, d, points).
         """
         w, jacobians, sums = np.empty(x.shape), np.empty(x.shape), np.empty((4, x.shape[1]))
-        _invert(self.tables, np.ascontiguousarray(x), w, jacobians, sums, scores)
+        if len(self.combination):
+            x = np.where(np.arange(len(x))[:, None] == self.order[0], self.combination @ x, x)
+        _invert(self._triangular, np.ascontiguousarray(x), w, jacobians, sums, scores)
         return w, jacobians
 
 

@@ -17,7 +17,7 @@ from pymc_smtm.model.density import ModelDensity, choose_variables
 from pymc_smtm.model.prior_mass import prior_mass
 from pymc_smtm.results import bridge, evidence
 from pymc_smtm.results.conduct import lacking_neck
-from pymc_smtm.search.objective import Objective
+from pymc_smtm.search.density import Objective
 from pymc_smtm.settings import Array, check_settings
 from pymc_smtm.targets.layout import Layout
 from pymc_smtm.targets.protocol import Outcome
@@ -99,7 +99,10 @@ def from_draws(
         drawn = rows[:, -1] - fit.mixture.locate(rows[:, :-1])[0]
     proposed = rng.permutation(np.where(np.isfinite(proposed), proposed, -math.inf))
     found, follows = bridge.from_logs(*np.reshape([proposed, drawn], (2, len(draws), -1)))
-    lacked = tally(fit.necks, draws[..., :-1], np.zeros(0))[1][-1:] if fit.necks else np.zeros(0)
+    modes = fit.mixture.locate(np.concatenate(draws)[:, :-1])[1].reshape(draws.shape[:2])
+    lacked = (
+        tally(fit.necks, draws[..., :-1], modes, np.zeros(0))[1][-1:] if fit.necks else np.zeros(0)
+    )
     neck = lacking_neck(lacked, density.layout.shapes)
     mass = prior_mass(model, rng, thorough=True, reject_on=reject_on)
     faults = {

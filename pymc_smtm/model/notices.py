@@ -16,7 +16,8 @@ from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.results.conduct import MODES, apart
 from pymc_smtm.results.findings import Finding
 from pymc_smtm.settings import Array
-from pymc_smtm.tuning.modes import EVEN_SHARE, NOTABLE
+from pymc_smtm.tuning.mixture import EVEN_SHARE
+from pymc_smtm.tuning.modes import NOTABLE, extents
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,12 @@ class Regions:
     weights: Array
 
     @classmethod
-    def of(cls, mixture: Mixture, radius: float) -> "Regions":
-        """Describe affine spheres, which have this `radius` on a standard normal."""
+    def of(cls, mixture: Mixture) -> "Regions":
+        """Describe the modes of a mixture."""
+        centres, spreads = extents(mixture, mixture.modes)
         # An angle's centres may be a whole turn apart in one mode, so it gets no spread.
-        spreads = [np.isinf(s.reach) * s.scale.marginal() / radius for s in mixture.spheres]
-        return cls(np.array([s.loc for s in mixture.spheres]), np.array(spreads), mixture.weights)
+        weights = np.bincount(mixture.modes, mixture.weights)
+        return cls(centres, np.isinf(mixture.main.reach) * spreads, weights)
 
     def lacks(self, other: "Regions") -> bool:
         """Tell whether the modes that only the `other` chain knows hold much of its weight."""

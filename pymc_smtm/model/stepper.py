@@ -17,11 +17,12 @@ from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.model.ahead import Ahead
 from pymc_smtm.model.density import ModelDensity
 from pymc_smtm.model.notices import Notice, Regions
-from pymc_smtm.results import statistics
+from pymc_smtm.results import spells, statistics
 from pymc_smtm.results.conduct import Conduct, doubts, lacking_neck
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.tuning.epoch import NEVER_MOVED
 from pymc_smtm.tuning.findings import Found
+from pymc_smtm.tuning.moves import LEAPS_AN_ACCEPTANCE
 
 #: A step is not told which draw is its last, so it speaks of a lacking neck, or of too few changes
 #: of mode, every this many draws. It takes itself for one of the second number of chains.
@@ -63,8 +64,9 @@ class Stepper:
         self._names = [name for name, *_ in self.density.layout.parts]
         #: The point that was last returned and its context, while the chain's density holds.
         self._seen = b""
-        #: The transitions since tuning, and the last of them that have not moved the chain.
-        self._transitions = self._stay = self._crossings = 0
+        #: The transitions since tuning; the last of them that have not moved the chain; and the
+        #: last that were in a place that the fit has missed.
+        self._transitions = self._stay = self._spell = self._crossings = 0
 
     def renewed(self, rng: np.random.Generator) -> "Stepper":
         """Return one for a new chain. Steps that PyMC copied shallowly then share no state."""
@@ -98,7 +100,7 @@ class Stepper:
         record = replace(self._chains.state(), rngs=[]).to_record()
         return record | {
             "seen": self._seen,
-            "stays": [self._transitions, self._stay],
+            "stays": [self._transitions, self._stay, self._spell],
             "crossings": self._crossings,
         }
 
@@ -106,8 +108,8 @@ class Stepper:
         """Go back to a snapshot."""
         self._begin(rng)
         self._chains.restore(replace(State.from_record(record), rngs=[rng.bit_generator.state]))
-        self._seen, (self._transitions, self._stay) = record["seen"], record["stays"]
-        self._crossings = record["crossings"]
+        self._transitions, self._stay, self._spell = record["stays"]
+        self._seen, self._crossings = record["seen"], record["crossings"]
 
     def draw(
         self, point: Mapping[str, Any], tune: bool, rng: np.random.Generator
@@ -185,21 +187,28 @@ class Stepper:
         """Check the chain after its `first` recorded draw, and whenever there is cause to."""
         self._transitions += stats["n_transitions"]
         self._stay = 0 if stats["acceptance_rate"] else self._stay + stats["n_transitions"]
+        held = spells.missed(stats["n_transitions"], stats["smtm_chain_overlap"])
+        self._spell = self._spell + stats["n_transitions"] if held and self._leaps_work else 0
         self._crossings += stats["smtm_crossings"]
         due = self._transitions // stats["n_transitions"] % CHECKS == 0
         lacking, leaping = stats["smtm_neck"] * due, stats["smtm_findings"] & Found.LEAPING.value
-        if not (first or lacking or (due and leaping)) and self._stay < NEVER_MOVED:
+        quiet = self._stay < NEVER_MOVED and self._spell < NEVER_MOVED
+        if quiet and not (first or lacking or (due and leaping)):
             return None
         settings, (kernel, findings), regions = self._settings, self._chains.outcome, None
         # Beside other steps the sphere fits a conditional, which need not be another chain's.
         if first and settings.fitted and findings.settled and not len(self._context):
-            regions = Regions.of(kernel.mixture.affine, settings.radius)
+            regions = Regions.of(kernel.mixture)
         shapes = self.density.layout.shapes
         neck = lacking_neck(np.array([lacking]), shapes)
-        counts = np.array([self._transitions]), np.array([self._stay])
+        transitions, stay, spell = np.array([[self._transitions], [self._stay], [self._spell]])
         crossings = CHAINS * self._crossings if due else math.inf
-        conduct = Conduct.of(findings, shapes, *counts, neck, crossings)
+        conduct = Conduct.of(findings, shapes, transitions, stay, spell, neck, crossings)
         return Notice(doubts(conduct), first, regions)
+
+    @property
+    def _leaps_work(self) -> bool:
+        return self._chains.outcome[0].move.leap_share > LEAPS_AN_ACCEPTANCE * spells.LEAST_OVERLAP
 
     def _current_evaluator(self) -> Evaluator:
         """Return the evaluator, made anew if ``pm.set_data`` has replaced any data."""

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_smtm.results import spells
 from pymc_smtm.results.findings import Finding
-from pymc_smtm.search.survey import MAX_MODES
+from pymc_smtm.search.multistart import MAX_MODES
 from pymc_smtm.settings import Array
 from pymc_smtm.targets import codes
 from pymc_smtm.tuning.epoch import NEVER_MOVED
 from pymc_smtm.tuning.findings import Findings, Found
-from pymc_smtm.tuning.strategy import MAX_THIN
+from pymc_smtm.tuning.tuner import MAX_THIN
 
 #: A chain that has not moved in this many autocorrelation times is stuck.
 STUCK_TIMES = 4
@@ -44,6 +45,14 @@ _LONG_STAY = Finding(
     "A chain stayed on one point far longer than tuning predicted: up to {stay:,.0f} transitions "
     "on one point{where}. So part of the posterior is sampled badly.",
     f"Raise the options tune (1000 by default) and thin, or {_RESHAPE}.",
+)
+_SPELL = Finding(
+    "stay",
+    True,
+    "Sampling came to a part of the posterior that tuning had missed, and was held there{where}. "
+    "So the draws weigh that part wrongly.",
+    "Use pymc_smtm.sample, which then tunes again. If that is what ran, raise its budgets and "
+    f"search, or {_RESHAPE}.",
 )
 _NECK = Finding(
     "funnel",
@@ -178,8 +187,9 @@ class Conduct:
         As in `Findings`.
     hole : str
         Where the density fails, if that matters.
-    transitions, longest_stay : ndarray
-        The transitions since tuning, and the most in consecutive draws that did not move.
+    transitions, longest_stay, longest_spell : ndarray
+        The transitions since tuning; the most in consecutive draws that did not move; and the most
+        in a place that the fit has missed.
     neck : str
         The value whose neck the draws lack, if any.
     crossings : float
@@ -196,9 +206,23 @@ class Conduct:
     hole: str
     transitions: Array
     longest_stay: Array
+    longest_spell: Array
     neck: str
     crossings: float
     chains: Sequence[Any]
+
+    @property
+    def long_stays(self) -> NDArray[np.bool_]:
+        """Whether each chain has stayed on a point far longer than tuning predicted."""
+        limit = LONG_STAY_TIMES * np.maximum(self.time, 1 / self.target_accept)
+        luck = np.where(self.found & Found.RANDOM, RANDOM_STAYS, 1)
+        return np.asarray(self.longest_stay > luck * np.maximum(LONG_STAY, limit))
+
+    @property
+    def spell_severity(self) -> Array:
+        """As in `spells.severity`. On a random density a high ratio is mere luck."""
+        severity = spells.severity(self.longest_spell, self.transitions, self.time)
+        return np.where(self.found & Found.RANDOM, 0.0, severity)
 
     @classmethod
     def of(
@@ -207,6 +231,7 @@ class Conduct:
         shapes: codes.Shapes,
         transitions: Array,
         longest_stay: Array,
+        longest_spell: Array,
         neck: str,
         crossings: float,
         chains: Sequence[Any] = (),
@@ -223,17 +248,11 @@ class Conduct:
             name_hole(findings.hole, shapes, findings.hole_detail),
             transitions,
             longest_stay,
+            longest_spell,
             neck,
             crossings,
             chains,
         )
-
-
-def longest_stays(transitions: Array, accepted: Array) -> Array:
-    """Return each chain's most transitions in consecutive draws that accepted nothing."""
-    elapsed = transitions.cumsum(axis=1)
-    last_move = np.maximum.accumulate(np.where(accepted > 0, elapsed, 0), axis=1)
-    return np.asarray((elapsed - last_move).max(axis=1, initial=0))
 
 
 def lacking_neck(verdicts: Array, shapes: codes.Shapes) -> str:
@@ -279,12 +298,12 @@ def check_conduct(run: Conduct) -> Iterator[Finding]:
     patience = np.maximum(NEVER_MOVED, STUCK_TIMES * run.time)
     stuck = (run.longest_stay == run.transitions) & (run.transitions >= patience)
     stuck |= run.found & Found.STUCK > 0
-    limit = np.maximum(LONG_STAY, LONG_STAY_TIMES * np.maximum(run.time, 1 / run.target_accept))
-    limit *= RANDOM_STAYS if found & Found.RANDOM else 1
     if stuck.any():
         yield filled(_STUCK, stuck)
-    elif (long := run.longest_stay > limit).any():
-        yield filled(_LONG_STAY, long)
+    elif run.long_stays.any():
+        yield filled(_LONG_STAY, run.long_stays)
+    elif (trapped := run.spell_severity > spells.SERIOUS).any():
+        yield filled(_SPELL, trapped)
     if found & Found.CUT and not run.settled.all():
         yield _CUT
         found &= ~(Found.CUT | Found.UNTUNED | Found.UNFITTED)

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_smtm.results.conduct import Conduct, lacking_neck, longest_stays, name_hole
+from pymc_smtm.results.conduct import Conduct, lacking_neck, name_hole
 from pymc_smtm.results.output import HOLE, SPHERE, UNBOUNDED
+from pymc_smtm.results.spells import longest_run, longest_spells
 from pymc_smtm.settings import Array
 from pymc_smtm.tuning.findings import Found
 from pymc_smtm.tuning.moves import LEAP_TANGENT
@@ -88,7 +89,10 @@ class History:
             direction=notes.get(UNBOUNDED, ""),
             hole=name_hole(int(self.hole[:, -1].max()), shapes, notes.get(HOLE, "")),
             transitions=self.transitions.sum(axis=1),
-            longest_stay=longest_stays(self.transitions, self.acceptance),
+            longest_stay=longest_run(self.transitions, self.acceptance == 0),
+            longest_spell=longest_spells(
+                self.transitions, self.chain_overlap, self.leaps, self.leap_overlap
+            ),
             neck=lacking_neck(self.neck[:, -1], shapes),
             crossings=float(self.crossings.sum()),
             chains=self.chains,

@@ -3,28 +3,33 @@
 import math
 from dataclasses import dataclass
 
-from pymc_smtm.search.landscape import Landscape
+from pymc_smtm.search.peaks import Landscape
 
-#: The search ends when this many extra starts, and this many more for each known summit, have
-#: found no new mode. Of many equal basins, one is then missed once in e^4 = 55.
-QUIET, QUIET_A_SUMMIT = 32, 4
-#: Where two modes are known, a third with a small basin is likely. So if starts are cheap, up to
-#: this many must be quiet, for up to the second number of evaluations.
-THOROUGH, THOROUGH_EVALS = 160, 8000
+#: The search ends when this many extra starts, and this many more for each known mode, have found
+#: no new one. Of many equal basins, one is then missed once in e^4 = 55.
+QUIET, QUIET_A_MODE = 24, 4
 #: It also ends when they have spent this many evaluations, and this many for each value, up to the
 #: third number: about a seventh of a run on an easy posterior.
 EVALS, EVALS_A_VALUE, MAX_EVALS = 1000, 80, 5000
-#: That is multiplied by this where the density is rough. Where there are several summits, or the
-#: second number of separate peaks of any kind, they may spend the third.
-ROUGH, RUGGED_PEAKS, RUGGED = 1.5, 3, 60_000
-#: An ascent is thought to take this many steps until some have been made.
+#: They may spend this many once any start has led elsewhere than to the best peak, and the second
+#: number once there are several modes.
+UNEVEN_EVALS, MULTIMODAL_EVALS = 8000, 60_000
+#: Each start is chosen from at least this many points. Where there are several modes, another with
+#: a small basin is likely. So quiet starts then spend up to the second number, on more such points.
+CANDIDATES, THOROUGH_EVALS = 20, 9000
+#: L-BFGS is thought to take this many steps until some have been made.
 USUAL_STEPS = 24
-#: Starts are climbed from in waves of at most this many. A wave of fewer than the second number
-#: takes as long, and is not worth it.
+#: Starts go in waves of at most this many. A wave of fewer than the second number takes as long,
+#: and is not worth it.
 WAVE, LEAST_WAVE = 48, 6
-#: The count of quiet starts begins anew after a wave that finds a mode. So while few summits are
+#: The count of quiet starts begins anew after a wave that finds a mode. So while few modes are
 #: known, a wave has only this many more starts than those.
 SMALL_WAVE = 18
+
+
+def plain_budget(dim: int) -> int:
+    """Return the evaluations that extra starts may spend on a posterior that seems plain."""
+    return min(EVALS + EVALS_A_VALUE * dim, MAX_EVALS)
 
 
 @dataclass
@@ -34,13 +39,13 @@ class Effort:
     Attributes
     ----------
     starts, evals : int
-        Those so far.
+        Those so far, and the evaluations of their L-BFGS.
     quiet_starts, quiet_evals : int
-        Those since a mode was last found.
-    bonus : float
-        Evaluations that they may spend besides, since the run is dear in any case.
-    overspent : bool
-        Whether a climb has been made with none left, and found no mode.
+        The starts since a mode was last found, and all that they have cost.
+    futile_evals : int
+        Those of Newton's method since then.
+    uneven : bool
+        Whether any start has led elsewhere than to the best peak.
     """
 
     asked: int | None
@@ -48,34 +53,36 @@ class Effort:
     evals: int = 0
     quiet_starts: int = 0
     quiet_evals: int = 0
-    bonus: float = 0.0
-    overspent: bool = False
+    futile_evals: int = 0
+    uneven: bool = False
 
-    def add(self, starts: int, evals: int, found: bool) -> None:
-        """Count a round, which may have `found` a mode."""
+    def add(self, starts: int, evals: int, screening: int) -> None:
+        """Count a wave, whose starts it took `screening` more evaluations to choose."""
         self.starts, self.evals = self.starts + starts, self.evals + evals
-        self.quiet_starts, self.quiet_evals = self.quiet_starts + starts, self.quiet_evals + evals
-        if found:
-            self.quiet_starts, self.quiet_evals, self.overspent = 0, 0, False
+        self.quiet_starts += starts
+        self.quiet_evals += evals + screening
 
-    def budget(self, known: Landscape, rough: bool) -> float:
+    def renew(self) -> None:
+        """Take note of a new mode."""
+        self.quiet_starts = self.quiet_evals = self.futile_evals = 0
+
+    def budget(self, known: Landscape) -> float:
         """Return the evaluations that are left, unless another mode turns up."""
         if self.asked is not None:
             return math.inf
-        if known.summits > 1 or len(known.peaks) >= RUGGED_PEAKS:
-            return RUGGED - self.quiet_evals
-        calm = (EVALS + EVALS_A_VALUE * len(known.best.x)) * (ROUGH if rough else 1)
-        return min(calm, MAX_EVALS) + self.bonus - self.quiet_evals
+        if len(known.modes) > 1:
+            return MULTIMODAL_EVALS - self.quiet_evals
+        return (UNEVEN_EVALS if self.uneven else plain_budget(len(known.best.x))) - self.quiet_evals
 
-    def wave(self, known: Landscape, rough: bool) -> int:
-        """Return how many starts come next."""
+    def wave(self, known: Landscape) -> tuple[int, int]:
+        """Return how many starts come next, and from how many points each is chosen."""
+        modes, each = len(known.modes), USUAL_STEPS * (len(known.best.x) + 2.0)
+        each = self.evals / self.starts if self.starts else each
+        quiet, candidates = QUIET + QUIET_A_MODE * modes, CANDIDATES
+        if modes > 1:
+            candidates = max(candidates, int(THOROUGH_EVALS / quiet - each))
         if self.asked is not None:
-            return min(self.asked - self.starts, WAVE)
-        each = self.evals / self.starts if self.starts else USUAL_STEPS * (len(known.best.x) + 2)
-        thorough = min(THOROUGH, THOROUGH_EVALS // max(each, 1)) * (len(known.modes) > 1)
-        wanted = max(QUIET + QUIET_A_SUMMIT * known.summits, thorough) - self.quiet_starts
-        afforded = self.budget(known, rough) / max(each, 1)
-        count = max(
-            0, int(min(wanted, afforded, WAVE, SMALL_WAVE + known.summits + self.quiet_starts))
-        )
-        return 0 if self.starts and count < min(wanted, LEAST_WAVE) else count
+            return min(self.asked - self.starts, WAVE), candidates
+        wanted, afforded = quiet - self.quiet_starts, self.budget(known) / (each + candidates)
+        count = max(0, int(min(wanted, afforded, WAVE, SMALL_WAVE + modes + self.quiet_starts)))
+        return 0 if self.starts and count < LEAST_WAVE else count, candidates

@@ -1,7 +1,7 @@
 """Signs of a mode beyond the fence, where the data may contradict the prior.
 
 Rays go out from a peak as far as the fence. A log likelihood that is concave along a ray hides
-nothing further out. Where it bends upwards, a climb should start; and while it also rises, the ray
+nothing further out. Where it bends upwards, a search should start; and while it also rises, the ray
 may pass the fence.
 """
 
@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_smtm.kernel.fence import prior_depth
-from pymc_smtm.search.climb import NOISE_MARGIN, Peak
-from pymc_smtm.search.objective import Objective
-from pymc_smtm.search.site import rounded
+from pymc_smtm.search.density import Objective
+from pymc_smtm.search.derivatives import rounded
+from pymc_smtm.search.newton import NOISE_MARGIN, Peak
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.protocol import LogDensity
 
@@ -20,15 +20,15 @@ from pymc_smtm.targets.protocol import LogDensity
 #: number. In five dimensions, one of those is within 45 degrees of a mode 19 times in 20.
 OBLIQUE, MAX_OBLIQUE = 16, 64
 #: A ray is looked at where the prior has fallen by these shares of the way to the fence. The rest
-#: is room for a climb's differences.
+#: is room for finite differences.
 INNER, OUTER = 0.85, 0.98
 #: A change in the log likelihood of less than this may be a solver's error. It has levelled off,
 #: as beside a bound, if the change is under the second share of its whole change along the ray.
 SLIGHT, LEVEL = 0.05, 1e-3
-#: A climb starts only where the likelihood has fallen by less than this many times the fence's
-#: depth. From further down, climbs doubled the batches of a curve fit.
+#: A search starts only where the likelihood has fallen by less than this many times the fence's
+#: depth. From further down, searches doubled the batches of a curve fit.
 SHALLOW = 4.0
-#: Climbs start from at most this many rays, since any heavy tail bends upwards too.
+#: Searches start from at most this many rays, since any heavy tail bends upwards too.
 MAX_STARTS = 3
 #: A ray goes on while the likelihood makes up this share of the prior's fall. A Student t that has
 #: a second mode makes up about 2 / log(distance / width) of it.
@@ -45,7 +45,7 @@ class _Ray(NamedTuple):
 
     `bend` is the outer log likelihood's excess over the line through the peak and the inner point.
     The ray is `level` if the likelihood has stopped changing, and `hopeful` if it bends upwards and
-    would be high enough for a climb if it went on rising for as far again.
+    would be high enough for a search if it went on rising for as far again.
     """
 
     direction: Array
@@ -57,7 +57,7 @@ class _Ray(NamedTuple):
 
 
 def far_starts(objective: Objective, peak: Peak) -> tuple[Array, Array]:
-    """Return a few points from which a climb may lead past the fence, and their log densities."""
+    """Return a few points from which a search may lead past the fence, and their log densities."""
     assert objective.prior
     dim, depth = len(peak.x), float(objective.prior(peak.x[None])[0]) - objective.fence.level
     # One value alone goes no further than it would if it were the only one.

@@ -1,4 +1,4 @@
-"""What a density that no ellipsoid fits is made of: its couplings, its drivers and its bulk."""
+"""What a density that no ellipsoid fits is made of: its couplings, its scales and its bulk."""
 
 import math
 from dataclasses import dataclass
@@ -6,18 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pymc_smtm.search.bends import MAX_SCALES, find_ridge, find_scales, rank_drivers
-from pymc_smtm.search.climb import Peak
-from pymc_smtm.search.couplings import couplings
-from pymc_smtm.search.objective import Objective
-from pymc_smtm.search.slices import Profile, profile
+from pymc_smtm.search.density import Objective
+from pymc_smtm.search.dependence import couplings
+from pymc_smtm.search.marginals import Marginal, marginal
+from pymc_smtm.search.newton import Peak
+from pymc_smtm.search.rotation import Rotation, find_rotation
+from pymc_smtm.search.scales import MAX_SCALES, find_ridge, find_scales, rank_nonlinear, unpinned
 from pymc_smtm.settings import Index
 
-#: The most times that slices are made, each time with scales that the last have brought to light.
+#: The most times that conditionals are made, each time with scales that the last have brought to light.
 MAX_PASSES = 3
-#: Slices are given up once they have cost this many Newton steps, for Laplace's method has then
+#: Conditionals are given up once they have cost this many Newton steps, for Laplace's method has then
 #: lost its way. Hierarchies with three scales took up to half as many.
-BUDGET = 300
+BUDGET = 180
 #: A Newton step takes about this many evaluations, this many for each value, and two for each pair.
 STEP_BASE, STEP_A_VALUE = 50, 6
 #: Couplings are sought this many standard deviations from the peak, where symmetry hides none.
@@ -35,66 +36,100 @@ class Structure:
     pattern : sparse array
         The pairs of values that are coupled.
     order : ndarray
-        The drivers; then the other values by their couplings, the normal ones last.
-    profiles : tuple of Profile
-        The mass along the strongest drivers.
+        The nonlinear; then the other values by their couplings, the normal ones last.
+    marginals : tuple of Marginal
+        The mass along the strongest nonlinear.
+    rotation : Rotation
+        The coordinates that all those are in.
     """
 
     peak: Peak
     pattern: sparse.csr_array
     order: Index
-    profiles: tuple[Profile, ...]
+    marginals: tuple[Marginal, ...]
+    rotation: Rotation
+
+    @property
+    def endless(self) -> list[Peak]:
+        """The last places along any way in which the mass never fell, in the first coordinates."""
+        return [self.rotation.inverse.peak(end) for own in self.marginals for end in own.endless]
 
 
 def examine(objective: Objective, peak: Peak) -> Structure:
-    """Find the structure of the density, from a Gaussian guess at it.
-
-    The guess may lie deep in a neck, where a scale can hide. So scales are sought again in the bulk
-    that the slices find, and at their ends.
-    """
+    """Find the structure of the density, from a Gaussian guess at it."""
     objective.visit(peak.x[None])
+    pattern = _pattern(objective, peak)
+    # All the values in a combination are coupled with one another.
+    degrees = pattern.sum(axis=1)
+    tangled = np.count_nonzero(degrees == degrees.max()) > degrees.max() > 0
+    if not (tangled and (rotation := find_rotation(objective, peak))):
+        return _examine(objective, peak, pattern, Rotation())
+    # In a neck the other values are too narrow to show their parts in the combination.
+    own, held = rotation.density(objective), [rotation.index]
+    for found in _marginals(own, rotation.peak(peak), held, held, math.inf):
+        peak = rotation.inverse.peak(found.peak)
+        rotation = find_rotation(objective, peak) or rotation
+    own, peak = rotation.density(objective), rotation.peak(peak)
+    return _examine(own, peak, _pattern(own, peak), rotation)
+
+
+def _pattern(objective: Objective, peak: Peak) -> sparse.csr_array:
     w, widths = OFF_CENTRE * objective.rng.standard_normal(len(peak.x)), peak.scale.conditional()
     pattern = couplings(objective, peak.x + widths * w, widths, objective.rng, math.inf)
     assert pattern is not None
+    return pattern
+
+
+def _examine(
+    objective: Objective, peak: Peak, pattern: sparse.csr_array, rotation: Rotation
+) -> Structure:
+    """Find the structure in these coordinates.
+
+    The guess may lie deep in a neck, where a scale can hide. So scales are sought again in the bulk
+    that the marginals show, and at their ends.
+    """
     objective.pattern, degrees = pattern, pattern.sum(axis=1)
-    profiles: list[Profile] = []
-    held: list[int] = []
+    marginals: list[Marginal] = []
+    held = [rotation.index] if rotation else []
     budget = objective.spent + BUDGET * (STEP_A_VALUE * len(degrees) + pattern.nnz + STEP_BASE)
     ends: tuple[Peak, ...] = ()
     for _ in range(MAX_PASSES):
-        drivers, normal = rank_drivers(objective, peak, pattern)
-        # All scales are held in every slice, or a climb would go down the neck of one.
-        for place in (peak, *ends):
-            held = find_scales(objective, place, pattern, ~normal & (degrees > 1), held)
-        # A slice through one of several separate ridges would have to climb along the others.
-        apart = len(drivers) <= MAX_SCALES and not pattern[drivers][:, drivers].nnz
-        held = held or drivers[: MAX_SCALES if apart else 1].tolist()
-        if len(held) == len(profiles):
+        nonlinear, normal = rank_nonlinear(objective, peak, pattern)
+        # All scales are held in every conditional, or Newton would go down the neck of one.
+        for place in () if rotation else (peak, *ends):
+            candidates = ~normal & (degrees > 1) & unpinned(peak, held)
+            held = find_scales(objective, place, pattern, candidates, held)
+        # A conditional on one of several separate ridges would have to follow the others.
+        apart = len(nonlinear) <= MAX_SCALES and not pattern[nonlinear][:, nonlinear].nnz
+        held = held or nonlinear[: MAX_SCALES if apart else 1].tolist()
+        if len(held) == len(marginals):
             break
-        if not (found := _profiles(objective, peak, held, held, budget)):
+        if not (found := _marginals(objective, peak, held, held, budget)):
             break
-        profiles, peak, ends = found, found[-1].peak, found[0].ends
+        marginals, peak, ends = found, found[-1].peak, found[0].ends
     # A curve that is fitted with unknown noise has a scale, but it is the curve that bends.
-    ridge = find_ridge(objective, peak, drivers, held) if len(profiles) == len(held) else None
-    if ridge is not None and (found := _profiles(objective, peak, [ridge], [*held, ridge], budget)):
+    ridge = find_ridge(objective, peak, nonlinear, held) if len(marginals) == len(held) else None
+    if ridge is not None and (
+        found := _marginals(objective, peak, [ridge], [*held, ridge], budget)
+    ):
         position = ridge - sum(k < ridge for k in held)
-        profiles, peak = [own.holding(position) for own in profiles] + found, found[0].peak
-    first = [own.index for own in profiles]
+        marginals, peak = [own.holding(position) for own in marginals] + found, found[0].peak
+    first = [own.index for own in marginals]
     order = np.array(
-        list(dict.fromkeys([*first, *held, *drivers, *np.lexsort((-degrees, normal))]))
+        list(dict.fromkeys([*first, *held, *nonlinear, *np.lexsort((-degrees, normal))]))
     )
-    return Structure(peak, pattern, order, tuple(profiles))
+    return Structure(peak, pattern, order, tuple(marginals), rotation)
 
 
-def _profiles(
-    objective: Objective, peak: Peak, along: list[int], held: list[int], budget: int
-) -> list[Profile]:
-    """Slice `along` some of the `held` values in turn. Returns none if any of them fails."""
-    profiles = []
+def _marginals(
+    objective: Objective, peak: Peak, along: list[int], held: list[int], budget: float
+) -> list[Marginal]:
+    """Conditional `along` some of the `held` values in turn. Returns none if any of them fails."""
+    marginals = []
     for index in along:
-        if not (found := profile(objective, peak, index, np.array(held), budget)):
+        if not (found := marginal(objective, peak, index, np.array(held), budget)):
             return []
-        profiles.append(found)
+        marginals.append(found)
         peak = found.peak
         objective.visit(np.array([place.x for place in (peak, *found.ends)]))
-    return profiles
+    return marginals

@@ -27,6 +27,8 @@ class Space:
         The positions of the values that are sampled, and not fixed.
     reach : ndarray
         As in `Geometry`.
+    logits : ndarray
+        Whether each of those is sampled as the logit of its place between two bounds.
     drawable : bool
         Whether `draw` has anything to go by.
     """
@@ -35,6 +37,7 @@ class Space:
         self.supports, self.has_prior = supports, bool(priors)
         self.free = np.flatnonzero([not support.fixed for support in supports])
         self.reach = np.array([s.half if s.angle else np.inf for s in supports])[self.free]
+        self.logits = np.array([s.half < math.inf and not s.angle for s in supports])[self.free]
         self.drawable = self.has_prior or any(0 < s.half < math.inf for s in supports)
         self._priors = [priors[i] for i in self.free.tolist()] if priors else []
         self._rules = np.array([(*s.row, -1, *NO_TAILS[0], *NO_TAILS[1]) for s in supports])

@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.mixture import Mixture
-from pymc_smtm.settings import Array, Index
+from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_LEAPS, ROW_LP
+from pymc_smtm.settings import Array
 from pymc_smtm.tuning.mixing import autocorrelation_times
 
 #: An epoch keeps at most this many rows and numbers, which bounds memory and time.
@@ -55,6 +56,11 @@ class Mixing:
     drifting: bool = False
     stuck: bool = False
 
+    @property
+    def trusted(self) -> bool:
+        """Whether what was tuned rests on enough draws from the bulk."""
+        return self.ess >= TRUSTED_ESS and not self.drifting
+
 
 @dataclass
 class Epoch:
@@ -68,24 +74,34 @@ class Epoch:
         Thinned draws of shape (chains, rows, d + 1), with the log density last.
     jumps : ndarray
         Beside other steps, each value's squared deviations and squared jumps within draws.
-    leaps : tuple of int
+    tried : tuple of ndarray
+        Like `parts`, the candidates of leaps. The log density is NaN for any other transition.
+    leaps, accepted : int
         The leaps that were tried, and those that were accepted.
     """
 
     made: int = 0
     parts: tuple[Array, ...] = ()
     jumps: Array = field(default_factory=lambda: np.zeros(0))
-    leaps: tuple[int, int] = (0, 0)
+    tried: tuple[Array, ...] = ()
+    leaps: int = 0
+    accepted: int = 0
 
-    def add(self, draws: Array, length: int, shared: bool) -> None:
-        """Take the next transitions of an epoch of `length`."""
-        chains, count, width = draws.shape
+    def add(self, x: Array, table: Array, tried: Array, length: int, shared: bool) -> None:
+        """Take the next transitions of an epoch of `length`, as in a `Tape` for each chain."""
+        draws = np.concatenate([x, table[..., ROW_LP, None]], axis=2)
+        (chains, count, width), leaps = draws.shape, table[..., ROW_LEAPS] > 0
         rows = max(min(MAX_ROWS, max(MAX_NUMBERS // width, ENOUGH_ROWS)) // chains, 2 * MIN_ROWS)
         stride = math.ceil(length / rows)
-        self.parts = (*self.parts, draws[:, -self.made % stride :: stride].copy())
-        self.made += count
+        kept = slice(-self.made % stride, None, stride)
+        self.parts, self.made = (*self.parts, draws[:, kept].copy()), self.made + count
+        if tried.shape[1]:
+            lps = np.nan_to_num(tried[..., -1], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+            tried[..., -1] = np.where(leaps, lps, np.nan)
+            self.tried = (*self.tried, tried[:, kept].copy())
+            self.leaps += int(leaps.sum())
+            self.accepted += int(table[leaps, ROW_ACCEPTED].sum())
         if shared:
-            x = draws[..., :-1]
             sums = np.stack([count * x.var(axis=1), (np.diff(x, axis=1) ** 2).sum(axis=1)]).sum(1)
             self.jumps = self.jumps + sums if self.jumps.size else sums
 
@@ -94,16 +110,12 @@ class Epoch:
         """The thinned draws, of shape (chains, rows, d + 1)."""
         return np.concatenate(self.parts, axis=1)
 
-    def by_sphere(self, mixture: Mixture) -> list[Array]:
-        """Return the `draws` that each sphere explains; if there are several, as of one chain."""
-        if len(mixture) == 1:
-            return [self.draws]
-        rows = np.concatenate(self.draws)
-        owners, parts = _share_out(mixture, rows[:, :-1]), []
-        for k, sphere in enumerate(mixture.spheres):
-            parts.append(rows[None, owners == k])
-            parts[k][..., :-1] = sphere.window.wrap(parts[k][..., :-1])
-        return parts
+    @property
+    def candidates(self) -> tuple[Array, Array]:
+        """The points that thinned leaps tried, chain after chain, and their log densities."""
+        rows = np.concatenate(np.concatenate(self.tried, axis=1))
+        rows = rows[~np.isnan(rows[:, -1])]
+        return rows[:, :-1], rows[:, -1]
 
     def mixing(self, mixture: Mixture) -> Mixing:
         """Measure the draws, as the `mixture` that they were made on sees them."""
@@ -145,13 +157,3 @@ def unwarped(draws: Array, sphere: Geometry) -> Array:
     rows = draws.reshape(-1, draws.shape[-1])
     inputs, jacobians = sphere.unwarp(rows[:, :-1])
     return np.column_stack([inputs, rows[:, -1] + jacobians]).reshape(draws.shape)
-
-
-def _share_out(mixture: Mixture, x: Array) -> Index:
-    """Return a sphere for each row: one of its mode's, in proportion to the density of each."""
-    modes = mixture.locate(x)[1]
-    if not mixture.patches:
-        return modes
-    logs = np.array([own.locate(x)[0] for own in mixture.alone]) + np.log(mixture.weights)[:, None]
-    logs += np.random.default_rng(len(x)).gumbel(size=logs.shape)
-    return np.asarray(np.where(mixture.modes[:, None] == modes, logs, -np.inf).argmax(axis=0))

@@ -1,4 +1,4 @@
-"""Fitting a mixture to draws that another sampler made."""
+"""Fitting a mixture to draws that another sampler made, by the tasks of tuning."""
 
 import math
 from dataclasses import dataclass
@@ -8,25 +8,19 @@ import numpy as np
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
-from pymc_smtm.search.effort import Effort
-from pymc_smtm.search.objective import Objective
-from pymc_smtm.search.survey import Search
+from pymc_smtm.search.density import Objective
+from pymc_smtm.search.multistart import FIRST_SCALE, MAX_MODES
 from pymc_smtm.settings import Array, Settings
-from pymc_smtm.tuning import modes
+from pymc_smtm.tuning import mixture, modes, placing, warping, weighing
+from pymc_smtm.tuning.assess import Fit
 from pymc_smtm.tuning.epoch import Epoch
-from pymc_smtm.tuning.modes import Mode
 from pymc_smtm.tuning.necks import Neck
-from pymc_smtm.tuning.searches import FIRST_SCALE
-from pymc_smtm.tuning.sphere import MIN_ESS, around, refit
-from pymc_smtm.tuning.territory import within
+from pymc_smtm.tuning.sample import Draws
+from pymc_smtm.tuning.schedule import LOOSE_MISFIT
+from pymc_smtm.tuning.state import State
 
-#: The search for modes climbs from this many of the draws.
+#: The search for modes starts from this many of the draws.
 STARTS = 8
-#: A refit moves a sphere only so far, so it is repeated this often.
-REFITS = 4
-#: A warp is fitted if the log of the target's density over the sphere's has a standard deviation
-#: above this. Below it, a bridge's error is within twice that of a perfect fit.
-LOOSE = 1.2
 
 
 @dataclass(frozen=True)
@@ -48,39 +42,30 @@ class Imitation:
 def imitate(objective: Objective, settings: Settings, draws: Array) -> Imitation:
     """Fit a mixture to `draws` of shape (chains, rows, d + 1), with the log density last."""
     rows = np.concatenate(draws)
-    starts = rows[:: math.ceil(len(rows) / STARTS)]
-    guess = Scale.of(np.maximum(rows[:, :-1].std(axis=0), 1e-300) * FIRST_SCALE)
-    search = Search(starts[:, :-1], starts[:, -1], guess, Effort(settings.search))
-    while (survey := search.advance(objective)) is None:
-        pass
-    known = tuple(
-        Mode(peak, log_mass=modes.laplace(peak), places=survey.spots[peak]) for peak in survey.peaks
-    )
-    spheres = tuple(around(peak, settings, objective.reach) for peak in survey.peaks)
-    mixture, epoch = Mixture(spheres, modes.weights_for(known)), Epoch(draws.shape[1], (draws,))
-    if len(known) > 1:
-        modes.weigh(objective, mixture, known)
-    parts, ess = epoch.by_sphere(mixture), epoch.mixing(mixture).typical_ess
-    shares = np.array([part[..., 0].size for part in parts]) / len(rows)
-    for k in np.flatnonzero(shares).tolist():
-        own = within(objective, settings, mixture, known, k)
-        own.visit(rows[:, :-1])
-        sphere = _fitted(own, settings, known[k], spheres[k], parts[k], shares[k] * ess)
-        mixture = mixture.with_sphere(k, sphere)
-    lacking = survey.crowded or modes.shunned(known, shares * len(rows)).any()
-    mixture = Mixture(mixture.spheres, modes.weights_for(known, shares * len(rows)))
-    return Imitation(mixture, bool(lacking), known[0].bending.necks if len(known) == 1 else ())
-
-
-def _fitted(
-    objective: Objective, settings: Settings, mode: Mode, sphere: Geometry, draws: Array, ess: float
-) -> Geometry:
-    if ess < MIN_ESS:
-        return sphere
-    for _ in range(REFITS):
-        sphere = refit(sphere, draws[..., :-1], ess, True, settings.allow_dense, True)[0]
-    rows = np.concatenate(draws)
-    if not settings.allow_dense or np.std(rows[:, -1] - sphere.log_density(rows[:, :-1])) < LOOSE:
-        return sphere
-    assert mode.peak
-    return mode.bending.imitate(objective, settings, sphere, mode.peak, draws, ess)
+    x, starts = rows[:, :-1], rows[:: math.ceil(len(rows) / STARTS)]
+    spread = Scale.of(np.maximum(x.std(axis=0), 1e-300) * FIRST_SCALE * settings.radius)
+    first = Mixture.of(Geometry(True, x[0], spread, 1.0, objective.reach))
+    state, chains = State((), first, 0.0, leaps=True, elapsed=1), (starts[:, :-1], starts[:, -1])
+    search = placing.new_search(state, settings, chains)
+    while not search.finished:
+        search.advance(objective)
+    placing.place(state, settings, search)
+    # The modes are weighed before the draws come in, so that those can be judged by them.
+    weighing.weigh(state, settings, objective, chains, ())
+    state.draws = Draws(rows, Epoch(draws.shape[1], (draws,)).mixing(first).typical_ess)
+    fit = mixture.converged(state.fit(), settings)
+    state.mixture, sample = fit.mixture, fit.sample
+    counts = np.bincount(fit.mixture.locate(x)[1], minlength=len(state.modes)).astype(float)
+    log_evidence = float(np.logaddexp.reduce([mode.log_mass for mode in state.modes]))
+    lacking = modes.shunned(state.modes, log_evidence, counts).any()
+    if settings.allow_dense and fit.misfit > LOOSE_MISFIT:
+        for k in np.flatnonzero(counts > modes.NOTABLE * len(x)).tolist():
+            if training := warping.examine(state, settings, objective, k):
+                while warping.train(state, objective, k, training):
+                    pass
+                warping.install(state, settings, k, training)
+        warping.fit_to_draws(state, settings, Fit(state.mixture, sample))
+        state.mixture = mixture.converged(Fit(state.mixture, sample), settings).mixture
+    crowded = len(search.known.modes) > MAX_MODES
+    necks = modes.necks_of_all(state.modes, counts, sample.log_evidence)
+    return Imitation(state.mixture, bool(lacking or crowded), necks)

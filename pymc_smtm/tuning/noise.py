@@ -16,7 +16,7 @@ from pymc_smtm.targets.protocol import LogDensity
 GLANCE = 4
 #: Otherwise it is called this many times, shared among at most this many chains.
 CALLS, POINTS = 128, 4
-#: Values agree to within this, plus the second share of their size: less harms no climb.
+#: Values agree to within this, plus the second share of their size: less harms no search.
 SLIGHT, ROUNDING = 0.01, 1e-9
 
 

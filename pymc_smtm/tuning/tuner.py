@@ -1,5 +1,6 @@
-"""The schedule of tuning: epochs of growing length, each measured and handed to a strategy."""
+"""What the chains see of tuning: transitions go in, and a kernel and its findings come out."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,24 +10,53 @@ from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
-from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_LEAPS, ROW_LP, ROW_NONFINITE, Move
-from pymc_smtm.search.objective import Exhausted, Objective
+from pymc_smtm.kernel.transition import ROW_NONFINITE, Move
+from pymc_smtm.search.density import Exhausted, Objective, Points
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.protocol import LogDensity
-from pymc_smtm.tuning import moves, snapshot
+from pymc_smtm.tuning import conclusion, modes, moves, paper, schedule, snapshot
+from pymc_smtm.tuning.archive import Batch
 from pymc_smtm.tuning.epoch import Epoch, Mixing
 from pymc_smtm.tuning.findings import Findings, Found
-from pymc_smtm.tuning.fitted import Fitted
-from pymc_smtm.tuning.modes import log_level
-from pymc_smtm.tuning.noise import measure_noise
-from pymc_smtm.tuning.paper import Paper
-from pymc_smtm.tuning.strategy import MAX_THIN, Positions, Progress, Strategy
+from pymc_smtm.tuning.sample import Draws
+from pymc_smtm.tuning.schedule import EPOCH, LOOSE_MARGIN, first_agenda, is_loose
+from pymc_smtm.tuning.state import (
+    Agenda,
+    Examine,
+    Grow,
+    Multistart,
+    State,
+    Temper,
+    Train,
+    Walk,
+    Weigh,
+)
 
+#: The most transitions in a recorded draw. It gets one autocorrelation time, which makes it
+#: worth about three quarters of an independent draw.
+MAX_THIN = 1000
+#: A tuning draw makes this many autocorrelation times of transitions, so that tuning can afford
+#: twice what sampling costs; and at least the second number, to hide Python's cost.
+DRAW_TIMES, SHORTEST_DRAW = 2.0, 10
+#: Where no other step waits for it, a tuning draw is this long or ends its epoch.
+HURRIED_DRAW = 250
+#: The first epoch makes this many transitions for each dimension, over all chains together:
+#: enough to show a misfit that matters. Past the limit the search has a better idea than draws.
+FIRST_EPOCH, FIRST_EPOCH_LIMIT = 25, 500
+#: Each chain needs this many transitions to steer its step size and show its autocorrelation.
+MIN_EPOCH = 24
 #: An epoch steers its step size as if this many transitions, plus this share of all earlier
 #: ones, had gone before: boldly at first, and ever more gently.
 FIRST_CLOCK, CLOCK_SHARE = 4.0, 0.1
 #: A target of the user's is lowered to this share of the acceptance rate that noise allows.
 REACHABLE = 0.7
+#: The fence is widened around one transition in this many.
+FENCE_STRIDE = 8
+
+_ACTIVITIES = {
+    Multistart: "searching for modes", Temper: "tempering", Weigh: "weighing modes",
+    Examine: "fitting a warp", Train: "fitting a warp", Grow: "adding components",
+}  # fmt: skip
 
 
 class Tuner:
@@ -45,185 +75,197 @@ class Tuner:
         shared: bool,
         given: bool = True,
     ) -> None:
-        self._settings, self._weight, self._shared = settings, weight, shared
+        self._settings, self._weight, self._chains, self._shared = settings, weight, chains, shared
         loc = np.zeros(settings.dim) if settings.loc is None else settings.loc
         scale = np.full(settings.dim, settings.radius) if settings.scale is None else settings.scale
         sphere = Geometry(settings.sphere, loc, Scale.of(scale), settings.tail or 1.0, reach)
-        progress = Progress(Mixture.of(sphere), chains, moves.log_first_step(settings), given=given)
-        # A sphere that is given says nothing of other modes.
-        self._begin(progress, placed=settings.placed and (shared or settings.search == 0))
-
-    def _begin(self, progress: Progress, placed: bool) -> None:
-        arguments = self._settings, progress, self._shared
-        self._progress = progress
-        self._strategy: Strategy = (
-            Fitted(*arguments, placed) if self._settings.fitted else Paper(*arguments)
+        self._begin(
+            first_agenda(settings, shared), Mixture.of(sphere), moves.log_first_step(settings)
         )
+        self.state.given = given
 
-    def restart(self, kernel: Kernel, findings: Findings, elapsed: int) -> None:
-        """Begin again from what `elapsed` transitions of another release's tuning came to."""
-        # A warp is learned afresh, since its slices and its fit went with the snapshot.
-        chains = self._progress.chains
-        progress = Progress(kernel.mixture.affine, chains, kernel.log_step, kernel.fence)
-        progress.elapsed, progress.mixing = elapsed, Mixing(time=findings.time)
-        progress.found = findings.found & (Found.MODES | Found.MOVED)
-        progress.searched = findings.searched
-        self._begin(progress, placed=len(kernel.mixture) == 1)
+    def _begin(self, agenda: Agenda, mixture: Mixture, log_step: float) -> None:
+        leaps = self._settings.fitted and self._settings.sphere and not self._shared
+        self.state = State(agenda, mixture, log_step, shared=self._shared, leaps=leaps)
 
-    def snapshot(self) -> dict[str, Any]:
+    def restart(
+        self, kernel: Kernel, findings: Findings, elapsed: int, codes: tuple[int, ...]
+    ) -> None:
+        """Begin again from a kernel that `elapsed` transitions came to. See `State` for `codes`."""
+        self._begin(EPOCH, kernel.mixture, kernel.log_step)
+        state, level = self.state, kernel.move.log_level
+        state.modes = modes.of_kernel(
+            kernel.mixture, findings.necks, level if level < math.inf else 0.0
+        )
+        state.fence, state.elapsed, state.codes = kernel.fence, elapsed, codes
+        state.mixing, state.searched = Mixing(time=findings.time), findings.searched
+        state.found = findings.found & (Found.MODES | Found.MOVED | Found.CROWDED)
+
+    def snapshot(self) -> Any:
         """Return all that `restore` needs to go on exactly, as numbers and arrays."""
-        return snapshot.pack({"progress": self._progress, "memory": self._strategy.memory})
+        return snapshot.pack(self.state)
 
-    def restore(self, packed: dict[str, Any]) -> None:
+    def restore(self, packed: Any) -> None:
         """Go back to a snapshot that this release took."""
-        parts = snapshot.unpack(packed)
-        self._begin(parts["progress"], placed=True)
-        self._strategy.memory = parts["memory"]
+        self.state = snapshot.unpack(packed)
 
     @property
     def settled(self) -> bool:
         """Whether there is nothing left to learn."""
-        return self._progress.settled
+        return not self.state.agenda
 
     @property
-    def met_nonfinite(self) -> bool:
-        """Whether a transition has met a log density that is not finite."""
-        return self._progress.nonfinite
+    def task_due(self) -> bool:
+        """Whether `work` must come before the next transition."""
+        return not (self.settled or isinstance(self.state.agenda[0], Walk))
 
     @property
     def activity(self) -> str:
         """What comes next, in words."""
-        return self._strategy.activity
+        tasks = (_ACTIVITIES.get(type(task)) for task in self.state.agenda[:1])
+        return next(tasks, None) or f"epoch {self.state.epochs + 1}"
 
     def cut(self) -> None:
-        """Take note that the evaluations have run out. No search is made from here on."""
-        self._progress.found |= Found.CUT
+        """Take note that the evaluations have run out. Only epochs are made from here on."""
+        self.state.found |= Found.CUT
+        if self.task_due:
+            schedule.abandon(self.state, self._settings)
+
+    def work(self, objective: Objective, chains: Points) -> Points | None:
+        """Make one round of calls between transitions, and return any new places for the chains."""
+        try:
+            schedule.advance(self.state, self._settings, objective, chains)
+        except Exhausted:
+            if (search := self.state.search) and not search.finished:
+                search.cut_short(objective.reached)
+            self.cut()
+        landing, self.state.landing = self.state.landing, None
+        if landing:
+            self.state.fence_in(objective.prior, landing[0])
+        return landing
 
     @property
-    def draw_length(self) -> int:
-        """Each chain's transitions in the next tuning draw."""
-        return self._strategy.draw_length
+    def _epoch_length(self) -> int:
+        """Each chain's transitions in this epoch. They double (AIR; Chimisov et al. 2018)."""
+        if self._settings.adapt == "paper":
+            return paper.epoch_length(self.state.epochs)
+        pooled = min(FIRST_EPOCH * (self._settings.dim + 2), FIRST_EPOCH_LIMIT)
+        return math.ceil(max(MIN_EPOCH, pooled / self._chains) * 2.0**self.state.epochs)
 
     @property
     def epoch_left(self) -> int:
         """Each chain's transitions until the epoch ends."""
-        return self._strategy.epoch_length - self._progress.epoch.made
+        return self._epoch_length - self.state.epoch.made
+
+    @property
+    def draw_length(self) -> int:
+        """Each chain's transitions in the next tuning draw."""
+        length = max(SHORTEST_DRAW, math.ceil(DRAW_TIMES * min(self.state.mixing.time, MAX_THIN)))
+        if not self._settings.fitted:  # So that burn-in can be plotted.
+            return self._settings.thin or length
+        return length if self._shared else min(max(HURRIED_DRAW, length), self.epoch_left)
 
     @property
     def clock(self) -> float:
         """The time from which an epoch's steering of the step size counts."""
-        return FIRST_CLOCK + CLOCK_SHARE * self._progress.elapsed
+        return FIRST_CLOCK + CLOCK_SHARE * self.state.elapsed
+
+    def _move(self, tries: int) -> Move:
+        if not self._settings.fitted:
+            return Move(tries, self._weight)
+        move, acceptance = (
+            moves.fitted_move(self._settings, tries, self._weight),
+            self.state.leap_acceptance,
+        )
+        if not self.state.leaps:
+            return move
+        # Where leaps stick in places, their mean acceptance is no reason to take fewer steps.
+        acceptance = min(
+            acceptance, moves.FIRST_ACCEPTANCE if is_loose(self.state, self._settings) else 1
+        )
+        return moves.with_leaps(move, self._settings, acceptance, len(self.state.modes))
 
     @property
     def steered_move(self) -> Move:
         """The transition of a tuning draw."""
-        settings, tries = self._settings, self._settings.tune_tries
-        move = self._strategy.move(tries, self._weight)
+        settings, move = self._settings, self._move(tries := self._settings.tune_tries)
         if settings.adapt == "none":
             return move
         return move._replace(
             target=self._target_accept(tries), log_max_step=moves.log_max_step(settings)
         )
 
-    def so_far(self, tries: int) -> tuple[Kernel, Findings]:
-        """Return the kernel with `tries` tries as it stands, with no thinning."""
-        progress, move = self._progress, self._strategy.move(tries, self._weight)
-        kernel = Kernel(progress.mixture, move, progress.log_step, progress.fence)
-        target = self._target_accept(tries)
-        return kernel, Findings(
-            int(progress.found), progress.settled, progress.mixing.time, target, progress.direction,
-            searched=progress.searched,
-        )  # fmt: skip
-
     def _target_accept(self, tries: int) -> float:
-        given, noise = self._settings.target_accept, self._progress.noise
-        target = given or self._strategy.target_accept(tries)
+        given, noise = self._settings.target_accept, self.state.noise
+        target = given or moves.best_acceptance(self._settings, tries)
         if noise is None:
             return target
         # Steering to a rate that no step reaches would shrink the step for ever.
         return min(given, REACHABLE * noise.acceptance) if given else target * noise.acceptance
 
-    @property
-    def search_due(self) -> bool:
-        """Whether `search` must come before the next transition."""
-        due = self._strategy.search_due or (
-            self._progress.noise_due and (self._settings.adapt != "none" or self._shared)
-        )
-        return due and not (self.settled or self._progress.found & Found.CUT)
-
-    def search(self, objective: Objective, positions: Positions) -> Positions | None:
-        """Make one round of calls between transitions, and return any new places for the chains."""
-        try:
-            return self._search(objective, positions)
-        except Exhausted:
-            self.cut()
-            self._progress.unsearched = self._strategy.search_due
-            return self._strategy.abandon(objective, positions)
-
-    def _search(self, objective: Objective, positions: Positions) -> Positions | None:
-        progress = self._progress
-        objective.random = was_random = progress.noise is not None
-        if not progress.noise_due:
-            return self._strategy.search(objective, positions)
-        # Noise varies from place to place, and may be absent at the start.
-        progress.noise = measure_noise(objective.logp, *positions) or progress.noise
-        progress.noise_due = False
-        progress.found |= Found.RANDOM * bool(progress.noise)
-        self._strategy.prepare(objective, positions, bool(progress.noise) and not was_random)
-        return None
+    def so_far(self, tries: int) -> tuple[Kernel, Findings]:
+        """Return the kernel with `tries` tries as it stands, with no thinning."""
+        state = self.state
+        kernel = Kernel(state.mixture, self._move(tries), state.log_step, state.fence)
+        found = state.found | conclusion.of_modes(state)
+        return kernel, Findings(
+            int(found), self.settled, state.mixing.time, self._target_accept(tries),
+            state.direction, searched=state.searched,
+        )  # fmt: skip
 
     def observe(
-        self, x: Array, table: Array, log_step: float, prior: LogDensity | None = None
+        self, x: Array, table: Array, tried: Array, log_step: float, prior: LogDensity | None = None
     ) -> bool:
-        """Take the next transitions, with their statistics; tell if they end the epoch."""
-        progress, strategy = self._progress, self._strategy
-        draws = np.concatenate([x, table[..., ROW_LP, None]], axis=2)
-        progress.epoch.add(draws, strategy.epoch_length, self._shared and not self._settings.thin)
-        leaps, (tried, accepted) = table[table[..., ROW_LEAPS] > 0], progress.epoch.leaps
-        progress.epoch.leaps = tried + len(leaps), accepted + int(leaps[:, ROW_ACCEPTED].sum())
-        strategy.observe(x, prior)
-        progress.elapsed += x.shape[1]
-        progress.nonfinite |= bool(table[..., ROW_NONFINITE].any())
-        progress.log_step = log_step
+        """Take the next transitions, as in a `Tape` for each chain; tell if they end the epoch."""
+        settings, state = self._settings, self.state
+        state.epoch.add(x, table, tried, self._epoch_length, self._shared and not settings.thin)
+        if settings.adapt == "paper":
+            state.moments.add(x.reshape(-1, x.shape[2]))
+        if settings.fitted:
+            state.fence_in(prior, x[:, ::-FENCE_STRIDE].reshape(-1, x.shape[2]))
+        state.elapsed, state.log_step = state.elapsed + x.shape[1], log_step
+        state.nonfinite |= bool(table[..., ROW_NONFINITE].any())
         if self.epoch_left:
             return False
         self._measure()
-        # Beside other steps the target may yet change.
-        progress.settled = strategy.refit() and not self._shared
-        progress.epochs, progress.epoch = progress.epochs + 1, Epoch()
-        progress.noise_due = True
+        state.agenda = schedule.after_epoch(state, settings)
+        if state.found & Found.CUT and state.agenda:
+            state.agenda = (Walk(),)
+        state.epochs, state.epoch = state.epochs + 1, Epoch()
         return True
 
     def _measure(self) -> None:
-        progress, epoch = self._progress, self._progress.epoch
-        progress.mixing, (tried, accepted) = epoch.mixing(progress.mixture), epoch.leaps
-        if self._strategy.move(1, self._weight).leap_share:
-            rows = np.concatenate(epoch.draws)
-            progress.log_level = log_level(progress.mixture, rows[:, :-1], rows[:, -1])
-            progress.leap_acceptance = (accepted + 1) / (tried + 1)
+        state, epoch = self.state, self.state.epoch
+        state.mixing = epoch.mixing(state.mixture)
+        state.draws = Draws(np.concatenate(epoch.draws), state.mixing.typical_ess)
+        if self.state.leaps:
+            x, lps = epoch.candidates
+            state.archive = state.archive.added(Batch.of(state.mixture, len(x), x, lps))
+            state.leap_acceptance = (epoch.accepted + 1) / (epoch.leaps + 1)
 
-    def finish(self, positions: Positions, most_thin: int = MAX_THIN) -> tuple[Kernel, Findings]:
+    def finish(self, chains: Points, most_thin: int = MAX_THIN) -> tuple[Kernel, Findings]:
         """End tuning, wherever it has got to. `most_thin` is the thinning that can be afforded."""
-        settings, progress, strategy = self._settings, self._progress, self._strategy
+        settings, state = self._settings, self.state
         # A part of an epoch is the better guide once it is about as long as the last whole one.
-        if progress.epoch.made > (strategy.epoch_length / 3 if progress.epochs else 0):
+        if state.epoch.made > (self._epoch_length / 3 if state.epochs else 0):
             self._measure()
-        strategy.tidy_up()
         kernel, findings = self.so_far(settings.tries)
-        time = moves.time_after_tuning(settings, progress.mixing.time, kernel.move.leap_share)
-        needed = strategy.thin(time)
+        if settings.fitted and is_loose(self.state, self._settings) and not self._shared:
+            findings = replace(findings, time=LOOSE_MARGIN * findings.time)
+        time = moves.time_after_tuning(settings, findings.time, kernel.move.leap_share)
+        needed = max(1, round(time))
         kernel = replace(kernel, thin=settings.thin or min(needed, most_thin, MAX_THIN))
-        if settings.adapt != "none" and (progress.elapsed or not settings.step_size):
+        if settings.adapt != "none" and (state.elapsed or not settings.step_size):
             log_step = moves.log_step_after_tuning(settings, kernel.log_step)
             kernel = replace(kernel, log_step=log_step)
-        if kernel.move.leap_share:
-            level = progress.log_level
-            level = log_level(kernel.mixture, *positions) if level is None else level
-            kernel = replace(kernel, move=kernel.move._replace(log_level=level))
-        findings = strategy.concluded(findings)
-        found = findings.found | Found.UNTUNED * (not progress.elapsed)
-        found |= Found.SHARED_NOISE * bool(self._shared and progress.noise)
-        found |= Found.STUCK * progress.mixing.stuck
+        found = findings.found | Found.UNTUNED * (not state.elapsed)
+        found |= Found.SHARED_NOISE * bool(self._shared and state.noise)
+        found |= Found.STUCK * state.mixing.stuck
         found |= Found.THINNING * (not settings.thin and needed > MAX_THIN)
-        trusted = strategy.trusted and not progress.unsearched
-        return kernel, replace(findings, found=int(found), settled=trusted)
+        trusted = state.mixing.trusted and not state.unfinished
+        if settings.thin and not settings.fitted:  # Nothing rests on the mixing.
+            trusted = settings.adapt == "none" or not state.mixing.drifting
+        findings = replace(findings, found=int(found), settled=trusted)
+        if not settings.fitted:
+            return kernel, findings
+        return conclusion.concluded(state, settings, kernel, findings, chains)

@@ -1,0 +1,1 @@
+"""Learning a warp: from conditionals, from values of the log density, and from draws."""
