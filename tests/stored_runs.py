@@ -21,7 +21,7 @@ def chain(x):
 
 
 def two_rings(x):
-    """Two modes, in each of which an angle is wide enough to get a patch."""
+    """Two modes, in each of which an angle is wide enough to get a second component."""
     return 2 * np.cos(x[:, 0]) + np.logaddexp(*(-0.5 * (x[:, 1] - at) ** 2 for at in (-9, 9)))
 
 

@@ -230,7 +230,7 @@ def test_a_bound_that_cuts_off_a_few_stored_draws_is_refused(dim, measure, path)
 
 
 def test_a_search_resumes_from_its_last_climb(path):
-    """So the journal holds no more than one wave of climbs, and nothing is paid for twice."""
+    """So the journal holds no more than one wave of starts, and nothing is paid for twice."""
     starts = np.random.default_rng(0).normal(size=(4, 3))
     options = WHOLE | {"vectorized": True, "x0": starts, "search": 200}
     whole = sample_logp(skewed, **options)

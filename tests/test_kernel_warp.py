@@ -51,13 +51,15 @@ FAR = np.full(3, math.inf)
 @dataclass(frozen=True)
 class Warped(Case):
     linked: bool = False
+    combined: bool = False
 
     @property
     def geometry(self):
         plain = super().geometry
         if self.linked:
             return replace(plain, scale=replace(SCALES["low_rank"], links=LINKS))
-        return replace(plain, loc=np.array([-0.5, 0.3, -0.4]), warp=WARP, outline=plain)
+        warp = replace(WARP, combination=np.array([0.3, -0.4, 1.0])) if self.combined else WARP
+        return replace(plain, loc=np.array([-0.5, 0.3, -0.4]), warp=warp, outline=plain)
 
 
 CASES = {
@@ -67,6 +69,7 @@ CASES = {
     "leap": Warped(step_size=2.0, leap_from=1.0, scale="diag"),
     "walls": Warped(kind=WALLED),
     "everything": Warped(kind=PERIODIC, step_size=2.0, tail=1.7, short_share=0.5, leap_from=1.0),
+    "combination": Warped(combined=True),
     "links": Warped(kind=SKEWED, linked=True),
     "links-and-angle": Warped(kind=PERIODIC, linked=True),
 }
@@ -95,7 +98,7 @@ def test_the_jacobian_is_that_of_the_map():
         assert WARP.apply(w[None])[1][0] == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize("name", ["tries", "flat", "everything", "links"])
+@pytest.mark.parametrize("name", ["tries", "flat", "everything", "combination", "links"])
 def test_projecting_undoes_lifting(name):
     case, back = CASES[name], np.empty(3)
     for x in case.draw(50, np.random.default_rng(2)):

@@ -46,7 +46,7 @@ def in_step(monkeypatch):
     return logp
 
 
-def test_a_log_has_a_line_for_each_update_through_climbs_too(in_step, capsys):
+def test_a_log_has_a_line_for_each_update_through_the_search_too(in_step, capsys):
     result = sample_logp(in_step, START, **SHOWN)
     text = capsys.readouterr().out
     lines = text.splitlines()
@@ -54,7 +54,7 @@ def test_a_log_has_a_line_for_each_update_through_climbs_too(in_step, capsys):
     calls = list(map(calls_in, lines))
     assert calls == sorted(calls) and calls[-1] == evals(result) == len(in_step.points)
     assert set(range(19, calls[-1], 20)) <= set(calls)
-    assert sum("climbing" in line for line in lines) > 3
+    assert sum("searching" in line for line in lines) > 3
     assert any(re.search(r"Tuning 4 chains: epoch 1.*calls/s.*at least .* left", s) for s in lines)
     assert any(
         re.search(r"Sampling.* \d+/30 draws.*calls/s, ESS \d+, about .* left", s) for s in lines
@@ -67,7 +67,7 @@ def test_a_terminal_is_redrawn(in_step, monkeypatch):
     console = Console(file=screen, force_terminal=True, force_interactive=True, width=100)
     monkeypatch.setattr(progress, "Console", lambda: console)
     result = sample_logp(in_step, START, **SHOWN)
-    assert "climbing" in screen.getvalue()
+    assert "searching" in screen.getvalue()
     assert f"{evals(result):,} calls" in screen.getvalue().splitlines()[-2]
 
 

@@ -1,4 +1,4 @@
-"""The parts of a warp's fit: couplings, drivers, slices, and the count of a neck's draws."""
+"""The parts of a warp's fit: couplings, scales, marginals, and the count of a neck's draws."""
 
 import math
 

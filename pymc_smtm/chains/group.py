@@ -15,6 +15,7 @@ from pymc_smtm.chains.walks import walk
 from pymc_smtm.checkpoint.state import State
 from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import RANDOM_ON_WORKERS, Evaluator
+from pymc_smtm.evaluation.floors import without_floors
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.transition import (
     JACOBIAN,
@@ -68,7 +69,7 @@ class Chains:
         shared: bool = False,
         given: bool = True,
     ) -> None:
-        self._settings, self._weigher, self._reach = settings, weigher, reach
+        self._settings, self._weigher = settings, weigher
         tries = max(settings.tries, settings.tune_tries)
         self.members = [Chain(settings.dim, settings.sphere, tries, rng) for rng in rngs]
         self.started = False
@@ -163,7 +164,7 @@ class Chains:
         before, members = (evaluator.count, evaluator.nonfinite), self.members
         # Each chain may need one more evaluation, where it lands.
         limit = evaluator.count + self.allowance - self.spent(evaluator) - len(members)
-        with objective_for(evaluator, members, self._reach, self._settings, limit) as objective:
+        with objective_for(evaluator, members, self._tuner, self._settings, limit) as objective:
             landing = self._tuner.work(objective, self._positions())
         if landing:
             land(evaluator, members, *landing)
@@ -187,6 +188,7 @@ class Chains:
             kernel = replace(self.outcome[0], move=move)
             tried = np.empty((count, rows * bool(move.leap_share), self._settings.dim + 1))
             x, table = self._walk(evaluator, rows, kernel, np.zeros(ROW_SIZE), tried)
+            tried[..., -1] = without_floors(tried[..., -1], table[..., ROW_LP].max())
             totals[:, :ROW_ACCEPTED] = table[:, -1, :ROW_ACCEPTED]
             totals[:, ROW_ACCEPTED:] += table[..., ROW_ACCEPTED:].sum(axis=1)
             left -= rows
@@ -290,7 +292,6 @@ class Chains:
         if planned := evaluator.native and self.counting:
             evaluator.afford(len(self.members) * rows * kernel.most_evals)
             self._filling = table
-        tried = np.empty((len(table), 0, 0)) if tried is None else tried
         x = walk(self.members, kernel, self._weigher, evaluator, table, tried, self.threads)
         if planned:
             evaluator.count, self._filling = evaluator.count + self.under_way, None

@@ -10,25 +10,29 @@ from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.evaluation.floors import without_floors
 from pymc_smtm.search.density import Exhausted, Objective
 from pymc_smtm.settings import Array, Settings
+from pymc_smtm.tuning.tuner import Tuner
 
 
 @contextmanager
 def objective_for(
-    evaluator: Evaluator, chains: list[Chain], reach: Array, settings: Settings, limit: float
+    evaluator: Evaluator, chains: list[Chain], tuner: Tuner, settings: Settings, limit: float
 ) -> Iterator[Objective]:
     """Yield the density, which raises `Exhausted` rather than pass a count of `limit`."""
-    level, layout = max(chain.lp for chain in chains), evaluator.density.layout
+    level, layout = max(tuner.highest, *(chain.lp for chain in chains)), evaluator.density.layout
     with blas.quietly() as outside:
         evaluate = evaluator if evaluator.native else outside(evaluator)
 
         def logp(x: Array) -> Array:
+            nonlocal level
             if evaluator.count + len(x) > limit:
                 raise Exhausted
-            return without_floors(evaluate(x), level)
+            lps = without_floors(evaluate(x), level)
+            level = float(lps.max(initial=level))
+            return lps
 
         yield Objective(
             logp,
-            reach,
+            tuner.state.mixture.main.reach,
             chains[0].rng,
             settings.allow_dense,
             evaluator.prior,

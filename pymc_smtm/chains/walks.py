@@ -30,15 +30,16 @@ def walk(
     weigher: Weigher,
     evaluator: Evaluator,
     stats: Array,
-    tried: Array,
+    tried: Array | None = None,
     threads: Executor | None = None,
 ) -> Array:
-    """Make a draw for each row of `stats`, fill it and `tried` in, and return the points.
+    """Make a draw for each row of `stats`, fill it and any `tried` in, and return the points.
 
     The chains must have been lifted on the kernel's mixture. Those of a compiled density run apart,
     on `threads` if given. Others share their batches. All ways give the same draws.
     """
     x = np.empty((*stats.shape[:2], len(chains[0].x)))
+    tried = np.empty((len(chains), 0, 0)) if tried is None else tried
     runs = {
         chain: chain.requests(kernel, weigher, evaluator, (x[c], stats[c], tried[c]))
         for c, chain in enumerate(chains)

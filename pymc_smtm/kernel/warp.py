@@ -36,6 +36,9 @@ TERM = np.dtype(
 Terms = NDArray[np.void]
 #: The log slope of a shape is linear between these inputs, so that it has a closed form both ways.
 KNOTS = np.linspace(-5.0, 5.0, 41)
+#: No log scale is below this. Rounding would lose the input of a narrower value, and the map would
+#: have no inverse.
+LEAST_LOG_SCALE = -25.0
 _SPACING = float(KNOTS[1] - KNOTS[0])
 _LOG_SLOPE, _SLOPE, _VALUE, _RATE = range(4)
 
@@ -202,7 +205,7 @@ def _sums(terms: Array, start: int, stop: int, x: Array) -> tuple[float, float, 
             offset += value
         else:
             pull += value
-    return shift, offset, pull, log_scale
+    return shift, offset, pull, max(log_scale, LEAST_LOG_SCALE)
 
 
 @compiled
@@ -283,6 +286,7 @@ def _invert(
                 total[n] += coefficient * feature(kind, (earlier[n] - knot) * rate)
         start = stop
         for n in range(count):
+            sums[LOG_SCALE, n] = max(sums[LOG_SCALE, n], LEAST_LOG_SCALE)
             scale = math.exp(sums[LOG_SCALE, n]) if sums[LOG_SCALE, n] else 1.0
             gap = ((x[i, n] - centre) / spread - sums[SHIFT, n]) / scale
             value = gap - sums[OFFSET, n] - scale * sums[PULL, n]

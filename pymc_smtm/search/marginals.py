@@ -67,8 +67,8 @@ class Marginal:
     values, shares, log_volumes : ndarray
         Increasing values; the share of the mass below each; the log volume of the others there.
     peak, ends : Peak, and a tuple of two
-        Gaussian guesses at all the values: around the conditional with the most mass, and around the
-        outermost that hold any.
+        Gaussian guesses at all the values: around the conditional with the most mass, and around
+        the outermost that hold any.
     conditionals, aside : tuple of Conditional
         Those that hold mass; and more beside them, which show how the other held values act there.
     """
@@ -107,7 +107,7 @@ class Marginal:
 
 
 class _Tracer:
-    """Cuts along ``held[own]``, near the Gaussian guess `start`."""
+    """Makes conditionals, or cuts, along ``held[own]``, near the Gaussian guess `start`."""
 
     def __init__(self, objective: Objective, start: Peak, held: Index, own: int) -> None:
         self._objective, self._held, self._own = objective, held, own
@@ -134,7 +134,7 @@ class _Tracer:
         return self._maximised(at, near, (value - near.at[own]) * way)
 
     def aside(self, cut: Conditional, widths: Array) -> list[Conditional]:
-        """Return conditionals near `cut` at random places of the other held values, if there are any."""
+        """Return conditionals near `cut` at random places of any other held values."""
         others = np.arange(len(cut.at)) != self._own
         step = others * widths * self._objective.rng.choice([-1.0, 1.0], len(others))
         ways = [step, -step] if others.any() else []

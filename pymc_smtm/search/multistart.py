@@ -8,6 +8,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
+from itertools import pairwise
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from pymc_smtm.search.outskirts import far_starts
 from pymc_smtm.search.peaks import Landscape
 from pymc_smtm.search.profiles import profile_maxima
 from pymc_smtm.search.starts import extra_starts, scattered, spread_of
-from pymc_smtm.search.valleys import VALLEY
+from pymc_smtm.search.valleys import VALLEY, dips
 from pymc_smtm.settings import Array
 
 #: The most modes that get a sphere. Each one adds to the cost of every transition.
@@ -62,10 +63,14 @@ class Phase(StrEnum):
 
 @dataclass(frozen=True)
 class Lead:
-    """A place that Newton's method is to start from, and the `chains` whose starts led there."""
+    """A place that Newton's method is to start from, and the `chains` whose starts led there.
+
+    One that may be `wide` is followed however low it is.
+    """
 
     start: Peak
     chains: tuple[int, ...] = ()
+    wide: bool = False
 
 
 @dataclass
@@ -150,8 +155,15 @@ class Search:
             return True
         x, lps = np.array([p.x for p in self.strays]), np.array([p.lp for p in self.strays])
         firsts = [stray.holds(x, lps, objective.reach).argmax() for stray in self.strays]
-        counts = [*Counter(firsts).values(), *Counter(self.arrivals).values()]
-        return counts.count(1) >= max(LEAST_LONE, RUGGED * sum(counts))
+        lone = [self.strays[k] for k, count in Counter(firsts).items() if count == 1]
+        # While they meet new modes, the starts go on in any case.
+        reached = (self.known.peaks[k] for k, count in Counter(self.arrivals).items() if count == 1)
+        lone += [peak for peak in reached if peak not in self.known.modes]
+        enough = max(LEAST_LONE, RUGGED * (len(self.strays) + len(self.arrivals)))
+        if len(lone) < enough or not self.effort.uneven:
+            return False
+        valleys = [dip.valley for dip in dips(objective, list(pairwise(lone[-LEAST_LONE:])))]
+        return all(valleys)
 
     @property
     def ridged(self) -> bool:
@@ -162,11 +174,11 @@ class Search:
         """Return rows that show where modes may be. They cost no evaluation."""
         return scattered(objective, SCATTERED, self.known.best, self._origins)
 
-    def take(self, objective: Objective, starts: Points) -> None:
-        """See where `starts` from any source lead."""
+    def take(self, objective: Objective, starts: Points, budget: float = math.inf) -> None:
+        """See where `starts` from any source lead, for about a `budget` of evaluations."""
         best = self.known.best
         spread = np.abs(np.vstack([starts[0] - best.x, best.widths])).max(axis=0)
-        self._sort_out(objective, self._lbfgs(objective, starts, spread))
+        self._sort_out(objective, self._lbfgs(objective, starts, spread, budget))
 
     def look_at(self, x: Array, lp: float) -> None:
         """Take the search up again at a point that is higher than the peaks would have it."""
@@ -268,6 +280,9 @@ class Search:
                 low = not known.promising(lead.start.lp)
                 self.effort.uneven |= low and known.best.summit and (level or bool(lead.chains))
                 self.strays += (replace(lead.start, scale=known.best.scale),) * (low and level)
+                # The first stray may be the bulk, if the best peak is a spike or the end of a neck.
+                if low and level and len(self.strays) == 1:
+                    lead = Lead(replace(lead.start, scale=self.guess), lead.chains, wide=True)
                 leads.append(lead)
                 continue
             self._arrive(lead, k)
@@ -292,8 +307,8 @@ class Search:
             )
             if (k := next(holders, None)) is not None:
                 self._arrive(lead, k)
-            # The user may have put a chain in a mode that is low but very wide.
-            elif (promising and patient) or (self.chosen and lead.chains):
+            # The user, too, may have put a chain in a mode that is low but very wide.
+            elif (promising and patient) or lead.wide or (self.chosen and lead.chains):
                 count, k = len(known.peaks), known.explore(objective, start)
                 self._arrive(lead, k)
                 effort.futile_evals += objective.spent - before

@@ -19,8 +19,8 @@ MAX_STEPS = 100
 PATIENCE = 4
 #: A gain in log density below this is lost in the spread of the draws.
 SMALL_GAIN = 0.5
-#: A summit is preferred to a point with this much more mass. Beside the middle of a heavy tail the
-#: density is nearly straight, which overstates the mass and gives a poor shape.
+#: A path's end is preferred to a point with this much more mass. Beside the middle of a heavy tail
+#: the density is nearly straight, which overstates the mass and gives a poor shape.
 SUMMIT_BONUS = 4.0
 #: A step that widened the guess by more e-folds than this may have left it too narrow still.
 LARGE_WIDENING = 2.0
@@ -112,7 +112,8 @@ def maximise(
     for _ in range(steps):
         for peak in known:
             if peak.summit and peak.holds(x[None], lp, objective.reach)[0]:
-                return peak
+                # The way to the end of a neck leads through the bulk.
+                return best if best_mass > -math.inf and best.log_mass > peak.log_mass + LEVEL else peak
         objective.visit(x[None])
         lp, noise = objective.level(x, lp)
         small_gain = SMALL_GAIN + NOISE_MARGIN * noise
@@ -138,7 +139,7 @@ def maximise(
         stale = 0 if mass > best_mass + small_gain else stale + 1
         length = math.hypot(*whitened.solve(direction[None])[0])
         here = Peak(x, lp, scale, length * root < LEVEL, noise)
-        if mass > best_mass - (max(small_gain, SUMMIT_BONUS) if here.summit else small_gain):
+        if mass > best_mass - small_gain:
             objective.reached = best = here
             best_mass = max(mass, best_mass)
         if stale > PATIENCE or max(np.abs(x).max(), scale.diag.max()) > horizon:
@@ -157,7 +158,8 @@ def maximise(
         widening = whitened.log_det - probed.log_det
         whitening = widening > LARGE_WIDENING or len(whitened.left) > len(probed.left)
         if gain < small_gain and not whitening and site.drop <= least:
-            return replace(best, x=x, lp=lp) if best.x is site.x else best
+            ended = best is here or (here.summit and mass > best_mass - SUMMIT_BONUS)
+            return replace(here, x=x, lp=lp) if ended else best
     return best
 
 

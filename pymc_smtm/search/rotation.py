@@ -18,10 +18,11 @@ from pymc_smtm.settings import Array
 
 #: Each estimate of the gradient takes 4 d^2 evaluations, so it is made only up to this many values.
 MAX_DIM = 30
-#: The length of a difference, in standard deviations.
-STEP = 0.25
-#: Estimates after the first, each of which measures the curvature across the last.
-REFINEMENTS = 2
+#: The length of a difference, in standard deviations. Off a funnel's axis those are overstated.
+STEP = 0.1
+#: The most estimates after the first, each of which measures the curvature across the last. They
+#: end once the combination leaves the second share of the skew that the best single value does.
+REFINEMENTS, CLOSE = 5, 0.02
 #: Skew is measured along this many random lines. One value will do if holding it leaves less than
 #: the second share of it. A combination must leave less than the third share of what that leaves.
 LINES, ENOUGH, LEFT_OVER = 6, 0.003, 0.2
@@ -85,14 +86,17 @@ def find_rotation(objective: Objective, peak: Peak) -> Rotation:
     if not alone > ENOUGH * skew_across(np.zeros(dim)):
         return Rotation()
     way = _unit(_curvature_slopes(site, root, STEP * np.eye(dim)))
-    for _ in range(REFINEMENTS):
+    for made in range(1, REFINEMENTS + 1):
         if not np.isfinite(way).all():
             return Rotation()
         # In a funnel the new estimate errs the other way, by 2 / (d - 1) times as much.
-        way = (dim - 1) * _unit(_curvature_slopes(site, root, null_space(way[None]).T)) + 2 * way
-        way = _unit(way)
-        if not (np.isfinite(way).all() and skew_across(way) < LEFT_OVER * alone):
+        new = _unit(_curvature_slopes(site, root, null_space(way[None]).T))
+        way = _unit((dim - 1) * new + 2 * way * np.sign(new @ way))
+        left = skew_across(way) / alone if np.isfinite(way).all() else math.inf
+        if not left < LEFT_OVER ** (made / REFINEMENTS):
             return Rotation()
+        if left < CLOSE:
+            break
     coefficients = np.linalg.solve(root.T, way)
     index = int(np.abs(coefficients * peak.scale.marginal()).argmax())
     return Rotation(index, coefficients / coefficients[index])

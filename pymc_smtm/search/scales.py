@@ -19,12 +19,13 @@ from pymc_smtm.settings import Array, Index
 SAMPLES = 16
 #: The length of a difference, in standard deviations: short enough to stay on a thin ridge.
 STEP = 0.25
-#: The most values that are ranked. Only a value's first so many sources get terms that are not linear.
+#: The most values that are ranked. A value's sources get only linear terms after so many.
 MAX_NONLINEAR = 12
 #: Along a thin ridge two values bend the density alike. The one that follows is nearly normal given
-#: the other, so a value waits for any that it is coupled to with this many times its skew.
+#: the other, so a value waits for any that it is coupled to with this many times its skew, and for
+#: those with more skew if they pin it. A value that reaches its bound thus comes early, as it must.
 FOLLOWING = 4.0
-#: A skew is the largest at this many points, since at the tip of a ridge it may happen to vanish.
+#: A skew is the largest at this many draws, since at the tip of a ridge it may happen to vanish.
 SKEW_SAMPLES = 4
 #: Rounding explains a third difference of this size.
 NO_SKEW = 4 * GRAIN
@@ -44,19 +45,22 @@ FLAT = 0.1
 
 def rank_nonlinear(
     objective: Objective, peak: Peak, pattern: sparse.csr_array
-) -> tuple[Index, Mask]:
+) -> tuple[Index, Mask, Mask]:
     """Return the coupled values along which the curvature changes, the strongest first.
 
-    Also tells which values are together normal given the others. Those are no nonlinear.
+    Also tells which values are together normal given the others, and so are left out; and which
+    merely follow another along a ridge.
     """
     site, root = Site(objective, peak.x, peak.lp, 1.0, objective.reach), peak.scale.full()
-    offsets = peak.scale.apply(STEP * objective.rng.standard_normal((SAMPLES, len(root))))
+    offsets = peak.scale.apply(objective.rng.standard_normal((SAMPLES, len(root))))
     skews = _all_skews(site, offsets[:SKEW_SAMPLES], peak.scale.conditional(), pattern.sum(axis=1))
-    normal = skews <= NO_SKEW
-    if not (candidates := (pattern.sum(axis=1) > 0) & ~normal).any():
-        return np.zeros(0, np.intp), normal
+    normal, coupled = skews <= NO_SKEW, pattern.toarray() > 0
+    candidates = coupled.any(axis=1) & ~normal
+    followers = _following(root, skews, candidates)
+    if not candidates.any():
+        return np.zeros(0, np.intp), normal, followers
 
-    places = np.vstack([0 * offsets[0], offsets, -offsets])
+    places = STEP * np.vstack([0 * offsets[0], offsets, -offsets])
     rises = site.rises(places[:, None] + STEP * np.vstack([0 * offsets[0], root.T]))
     slopes = (rises[:, 1:] - rises[:, :1]) / STEP
     bends = slopes[1:].reshape(2, SAMPLES, -1).sum(axis=0) - 2 * slopes[0]
@@ -64,11 +68,11 @@ def rank_nonlinear(
     nonlinear: list[int] = []
     while candidates.any() and len(nonlinear) < MAX_NONLINEAR:
         sizes = ((rows @ bends.T) ** 2).sum(axis=1) / (rows**2).sum(axis=1)
-        rivals = pattern.multiply(skews * candidates).max(axis=1).toarray().ravel()
-        leading = candidates & (rivals <= FOLLOWING * skews)
+        rivals = (coupled * skews * candidates).max(axis=1)
+        leading = candidates & (rivals <= FOLLOWING * skews) & ~_following(rows, skews, candidates)
         nonlinear.append(k := int(np.where(leading, np.nan_to_num(sizes), -1).argmax()))
         rows, candidates[k] = _holding(rows, k), False
-    return np.array(nonlinear), normal
+    return np.array(nonlinear), normal, followers
 
 
 def find_scales(
@@ -99,7 +103,7 @@ def find_scales(
 
 
 def find_ridge(objective: Objective, peak: Peak, nonlinear: Index, held: list[int]) -> int | None:
-    """Return the first of the `nonlinear` values that runs along a bent ridge, given those `held`."""
+    """Return the first `nonlinear` value that runs along a bent ridge, given those `held`."""
     rows = reduce(_holding, held, peak.scale.full())
     free = nonlinear[unpinned(peak, held)[nonlinear]]
     if not (len(free) and len(held) < min(MAX_SCALES, len(peak.x) - 1)):
@@ -122,6 +126,14 @@ def unpinned(peak: Peak, held: list[int]) -> Mask:
     """Tell for each value whether it is still free to move around `peak`, given those `held`."""
     spreads = np.linalg.norm(reduce(_holding, held, peak.scale.full()), axis=1)
     return spreads > PINNED * peak.scale.marginal()
+
+
+def _following(root: Array, skews: Array, among: Mask) -> Mask:
+    """Tell for each value `among` these whether those of them with more skew pin it."""
+    order = np.flatnonzero(among)[np.argsort(-skews[among], kind="stable")]
+    left, found = np.abs(np.diag(np.linalg.qr(root[order].T, mode="r"))), np.zeros_like(among)
+    found[order] = left < PINNED * np.linalg.norm(root[order], axis=1)
+    return found
 
 
 def _holding(root: Array, index: int) -> Array:

@@ -14,9 +14,9 @@ from pymc_smtm.search.rotation import Rotation, find_rotation
 from pymc_smtm.search.scales import MAX_SCALES, find_ridge, find_scales, rank_nonlinear, unpinned
 from pymc_smtm.settings import Index
 
-#: The most times that conditionals are made, each time with scales that the last have brought to light.
+#: The most times that marginals are traced, each time with scales that the last brought to light.
 MAX_PASSES = 3
-#: Conditionals are given up once they have cost this many Newton steps, for Laplace's method has then
+#: Marginals are given up once they have cost this many Newton steps, for Laplace's method has then
 #: lost its way. Hierarchies with three scales took up to half as many.
 BUDGET = 180
 #: A Newton step takes about this many evaluations, this many for each value, and two for each pair.
@@ -36,9 +36,9 @@ class Structure:
     pattern : sparse array
         The pairs of values that are coupled.
     order : ndarray
-        The nonlinear; then the other values by their couplings, the normal ones last.
+        The held values; those that bend the density; then the rest, the normal ones last.
     marginals : tuple of Marginal
-        The mass along the strongest nonlinear.
+        The mass along each held value: a scale parameter, or one that runs along a ridge.
     rotation : Rotation
         The coordinates that all those are in.
     """
@@ -94,10 +94,10 @@ def _examine(
     budget = objective.spent + BUDGET * (STEP_A_VALUE * len(degrees) + pattern.nnz + STEP_BASE)
     ends: tuple[Peak, ...] = ()
     for _ in range(MAX_PASSES):
-        nonlinear, normal = rank_nonlinear(objective, peak, pattern)
+        nonlinear, normal, followers = rank_nonlinear(objective, peak, pattern)
         # All scales are held in every conditional, or Newton would go down the neck of one.
         for place in () if rotation else (peak, *ends):
-            candidates = ~normal & (degrees > 1) & unpinned(peak, held)
+            candidates = ~normal & ~followers & (degrees > 1) & unpinned(peak, held)
             held = find_scales(objective, place, pattern, candidates, held)
         # A conditional on one of several separate ridges would have to follow the others.
         apart = len(nonlinear) <= MAX_SCALES and not pattern[nonlinear][:, nonlinear].nnz
@@ -124,7 +124,7 @@ def _examine(
 def _marginals(
     objective: Objective, peak: Peak, along: list[int], held: list[int], budget: float
 ) -> list[Marginal]:
-    """Conditional `along` some of the `held` values in turn. Returns none if any of them fails."""
+    """Trace the mass `along` some of the `held` values in turn. Returns none if any of them fails."""
     marginals = []
     for index in along:
         if not (found := marginal(objective, peak, index, np.array(held), budget)):

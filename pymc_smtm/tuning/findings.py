@@ -75,7 +75,7 @@ class Findings:
     necks, relations : tuple
         Once tuning has ended, the necks that the draws must have, and what a warp has learned.
     searched : int
-        The extra starts from which the search for modes climbed.
+        The extra starts that the search for modes made.
     improper_priors : str
         With `Found.IMPROPER_PRIOR`, the names of their variables.
     prior_mass, prior_error : float

@@ -29,8 +29,8 @@ RESPONSIBLE, MAX_ROWS = 0.05, 600
 MAX_EXTRA = 24
 #: Past this many values, a few points do not tell where a component should be.
 MAX_DIM = 30
-#: Chains stick on a point whose r is above this. Components are tried while such points add the second
-#: number to the misfit, and at most the third number at once.
+#: Chains stick on a point whose r is above this. Components are tried while such points add the
+#: second number to the misfit, and at most the third number at once.
 STICKY, STICKY_LOSS, MAX_NEW = 4.0, 0.8, 4
 #: A new one has this weight, and between these shares of the width of the one that it comes from.
 FIRST_WEIGHT, NARROWEST, WIDEST = 0.1, 0.05, 0.7

@@ -115,7 +115,7 @@ def weighed(fit: Fit, modes: Sequence[Mode]) -> tuple[tuple[Mode, ...], NDArray[
 
 
 def may_hide_mass(fit: Fit, modes: Sequence[Mode]) -> NDArray[np.bool_]:
-    """Tell for each mode whether it seems slight but is higher than the bulk, as a neck's end is."""
+    """Tell for each mode whether it seems slight but is above the bulk, as a neck's end is."""
     sample = fit.sample
     heights = [mode.peak.lp if mode.peak and not mode.examined else -math.inf for mode in modes]
     below = (sample.logs < np.array(heights)[:, None] - sample.log_evidence) @ sample.weights

@@ -9,7 +9,7 @@ from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.density import Objective, Points
-from pymc_smtm.search.effort import WAVE, Effort
+from pymc_smtm.search.effort import UNEVEN_EVALS, WAVE, Effort
 from pymc_smtm.search.multistart import FIRST_SCALE, MAX_MODES, Search
 from pymc_smtm.search.newton import NOISE_MARGIN, Peak
 from pymc_smtm.search.tempering import Population
@@ -42,8 +42,9 @@ def take_population(state: State, search: Search, objective: Objective, cooled: 
     rows = np.column_stack(cooled.points)
     starts = np.vstack([cooled.records, rows[:: math.ceil(len(rows) / WAVE) or 1]])
     search.effort.futile_evals = 0
-    search.take(objective, (starts[:, :-1], starts[:, -1]))
-    if state.leaps and cooled.beta == 1:
+    search.take(objective, (starts[:, :-1], starts[:, -1]), UNEVEN_EVALS)
+    # A true peak is the better guide, for the population may well have missed it.
+    if state.leaps and cooled.beta == 1 and search.ridged:
         state.draws = Draws(rows, len(rows) / 2)
 
 
@@ -64,8 +65,7 @@ def place(state: State, settings: Settings, search: Search) -> bool:
         new = [peak for peak in new if peak.log_mass > state.placed[-1].log_mass + SURPRISE / 2]
     if not (new and settings.fitted):
         return False
-    # A tempered population is the better guide only to one mode, or to a ridge with no true peak.
-    if state.elapsed or (len(new) > 1 and not search.ridged):
+    if state.elapsed:
         state.draws = Draws()
     _add_modes(state, settings, new, major)
     state.landing = np.array([home.x for home in homes]), np.array([home.lp for home in homes])
@@ -98,7 +98,11 @@ def _add_modes(state: State, settings: Settings, new: list[Peak], major: list[Pe
 def guesses(search: Search) -> tuple[Peak, ...]:
     """Return the places besides the peaks where the search saw mass, the highest first."""
     known = search.known
-    places = [place for place in (*known.spots, *search.unmeasured) if known.promising(place.lp)]
+    places = [
+        place
+        for place in (*known.spots, *search.unmeasured)
+        if known.promising(place.lp) or place.log_mass > known.best.log_mass
+    ]
     room = MAX_GUESSES if len(known.best.x) <= MAX_DIM else 0
     return tuple(sorted(places, key=lambda place: -place.lp)[:room])
 

@@ -53,10 +53,13 @@ FITTING_TIME, LOOSE_MISFIT = 5.0, 2.5
 #: less one. A short epoch's own estimate errs far more than the misfit does.
 WORKING, TIME_A_MISFIT = 0.25, 3.0
 #: Refits alone get this many epochs to mend slow mixing, since a heavy tail takes that to stretch.
-REFITS = 6
+#: They are still gaining if one leaves under the second share of the misfit.
+REFITS, GAINING = 6, 0.75
 #: A pit is this deep, as beside a neck or a bent ridge, or on the steep side of a skewed value. A
 #: heavy tail that is off centre has such too, but none of the second depth.
 PIT, DEEP_PIT = 4.0, 12.0
+#: Pits count in a mode with this share of the mass. A neck in a smaller one would hold about 1 %.
+LEAST_PITTED = 0.06
 #: Learning a warp costs about this many times the first peak, and this many evaluations a value.
 PEAKS, EVALS_A_VALUE = 3.0, 200.0
 #: Components can tile any shape in up to this many values. In more, they only help leaps that are
@@ -123,10 +126,11 @@ def after_epoch(state: State, settings: Settings) -> Agenda:
     fit = state.fit()
     _assess(state, settings, fit)
     refitted, change = mixture.refit(fit, settings)
-    refitting = change > mixture.SMALL_CHANGE and state.epochs < REFITS
+    several, refitted_fit = len(state.modes) > 1, Fit(refitted, fit.sample)
+    gaining = change > mixture.SMALL_CHANGE or refitted_fit.misfit < GAINING * state.misfit
+    refitting = gaining and state.epochs < REFITS
     # Among several modes, a sphere in a neck might be drawn away to another's bulk. So those that
     # are to get a warp are judged, and left, as they were.
-    several, refitted_fit = len(state.modes) > 1, Fit(refitted, fit.sample)
     wanting = _want_warps(state, settings, fit if several else refitted_fit, refitting)
     if not (wanting and several):
         weighing.adopt(state, refitted_fit, regroup=not wanting)
@@ -145,6 +149,8 @@ def after_epoch(state: State, settings: Settings) -> Agenda:
     # A warp does better than many components, so they wait until it has had its chance.
     waiting = refitting and not all(mode.examined for mode in state.modes)
     growth = (Grow(),) if state.leaps and not waiting else ()
+    if state.mixing.drifting and state.leaps:  # A chain may be caught far below the others.
+        return Weigh(), *growth, *EPOCH
     return growth if done else (*growth, *EPOCH)
 
 
@@ -170,7 +176,7 @@ def _assess(state: State, settings: Settings, fit: Fit) -> None:
     mixing, state.misfit = state.mixing, fit.misfit if len(state.archive) else math.nan
     time = TIME_A_MISFIT * max(state.misfit, 1) - 1
     leaping = state.leap_acceptance > WORKING and not (state.noise or settings.target_accept)
-    if leaping and time < mixing.time:
+    if leaping and time < mixing.time and not mixing.drifting:
         state.mixing = replace(mixing, time=time, ess=mixing.ess * mixing.time / time)
 
 
@@ -246,7 +252,7 @@ def _want_warps(state: State, settings: Settings, fit: Fit, refitting: bool) -> 
         wanted |= modes.shunned(state.modes, fit.sample.log_evidence, state.mixing.ess * masses)
         wanted |= modes.may_hide_mass(fit, state.modes)
         pitted = fit.pitted(DEEP_PIT if refitting and len(masses) == 1 else PIT)
-        wanted |= pitted & (masses > 2 * modes.NOTABLE) & (settings.dim > 1)
+        wanted |= pitted & (masses > LEAST_PITTED) & (settings.dim > 1)
     return [k for k in np.argsort(-masses).tolist() if wanted[k] and not state.modes[k].examined]
 
 

@@ -125,6 +125,12 @@ class Tuner:
         tasks = (_ACTIVITIES.get(type(task)) for task in self.state.agenda[:1])
         return next(tasks, None) or f"epoch {self.state.epochs + 1}"
 
+    @property
+    def highest(self) -> float:
+        """The log density of the highest peak that is known."""
+        peaks = self.state.search.known.peaks if self.state.search else ()
+        return max((peak.lp for peak in peaks), default=-math.inf)
+
     def cut(self) -> None:
         """Take note that the evaluations have run out. Only epochs are made from here on."""
         self.state.found |= Found.CUT

@@ -1,6 +1,7 @@
 """Fitting a warp to draws, by maximum likelihood.
 
-A fit to the density's values needs a start that covers the mass. Where conditionals give none, this does.
+A fit to the density's values needs a start that covers the mass. This serves where the conditionals
+give none.
 """
 
 import math

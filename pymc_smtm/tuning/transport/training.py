@@ -56,8 +56,8 @@ class Training:
     level : float
         A log density near the peak, from which the others are counted.
     anchors : ndarray
-        Points from the conditionals, as rows that end with the log density. Every fit keeps them, so
-        none can forget a neck.
+        Points from the conditionals, as rows that end with the log density. Every fit keeps them,
+        so none can forget a neck.
     batches : tuple of ndarray
         The same for the latest rounds.
     rotation : Rotation
