@@ -27,8 +27,8 @@ from pymc_smtm.settings import Array, Index
 #: The sums that a term can belong to. Checkpoints store these codes, and those below.
 SHIFT, OFFSET, PULL, LOG_SCALE = range(4)
 #: A term is its coefficient times 1, u, u^2 or a hinge, for u = (earlier - knot) / width. The hinge
-#: is 0 below -1, u above 1, and a parabola between.
-CONSTANT, LINEAR, SQUARE, HINGE = range(4)
+#: is 0 below -1, u above 1, and a parabola between. The last two kinds are tanh(u) and its square.
+CONSTANT, LINEAR, SQUARE, HINGE, TANH, TANH_SQUARE = range(6)
 TERM = np.dtype(
     [(name, "i8") for name in ("target", "sum", "kind", "source")]
     + [(name, "f8") for name in ("knot", "width", "coefficient")]
@@ -188,6 +188,9 @@ def feature(kind: float, u: float) -> float:
         return u
     if kind == HINGE:
         return u if u > 1.0 else 0.25 * max(u + 1.0, 0.0) ** 2
+    if kind >= TANH:
+        bounded = math.tanh(u)
+        return bounded if kind == TANH else bounded * bounded
     return u * u if kind == SQUARE else 1.0
 
 

@@ -111,15 +111,15 @@ def find_ridge(objective: Objective, peak: Peak, nonlinear: Index, held: list[in
     ways = rows[free] @ rows.T / np.linalg.norm(rows[free], axis=1, keepdims=True)
     site = Site(objective, peak.x, peak.lp, FAR**2 / 2, objective.reach)
     falls = np.nan_to_num(-site.both_ways(FAR * ways), posinf=0.0)
-    k = int((falls.max(axis=0) > BENT).argmax())  # A value that follows another comes after it.
-    side = int(falls[:, k].argmax())
-    if not falls[side, k] > BENT:
-        return None
-    # Skew falls fast too, but only off a ridge can the other values regain height.
-    across = STEP * _holding(rows, free[k]).T
-    up, down = site.rises((1 - 2 * side) * FAR * ways[k] + np.stack([across, -across]))
-    slopes = np.nan_to_num((up - down) * site.drop / (2 * STEP), posinf=0.0, neginf=0.0)
-    return int(free[k]) if slopes @ slopes > FAR**2 else None
+    # A value that follows another comes after it.
+    for k in np.flatnonzero(falls.max(axis=0) > BENT):
+        # Skew falls fast too, but only off a ridge can the other values regain height.
+        end, across = (1 - 2 * falls[:, k].argmax()) * FAR * ways[k], _holding(rows, free[k]).T
+        up, down = site.rises(end + STEP * np.stack([across, -across]))
+        slopes = np.nan_to_num((up - down) * site.drop / (2 * STEP), posinf=0.0, neginf=0.0)
+        if slopes @ slopes > FAR**2:
+            return int(free[k])
+    return None
 
 
 def unpinned(peak: Peak, held: list[int]) -> Mask:

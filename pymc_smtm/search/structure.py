@@ -108,12 +108,12 @@ def _examine(
             break
         marginals, peak, ends = found, found[-1].peak, found[0].ends
     # A curve that is fitted with unknown noise has a scale, but it is the curve that bends.
-    ridge = find_ridge(objective, peak, nonlinear, held) if len(marginals) == len(held) else None
-    if ridge is not None and (
-        found := _marginals(objective, peak, [ridge], [*held, ridge], budget)
+    while len(marginals) == len(held) and (
+        (ridge := find_ridge(objective, peak, nonlinear, held)) is not None
     ):
-        position = ridge - sum(k < ridge for k in held)
-        marginals, peak = [own.holding(position) for own in marginals] + found, found[0].peak
+        position, held = ridge - sum(k < ridge for k in held), [*held, ridge]
+        if found := _marginals(objective, peak, [ridge], held, budget):
+            marginals, peak = [own.holding(position) for own in marginals] + found, found[0].peak
     first = [own.index for own in marginals]
     order = np.array(
         list(dict.fromkeys([*first, *held, *nonlinear, *np.lexsort((-degrees, normal))]))

@@ -10,15 +10,17 @@ from itertools import islice
 
 import numpy as np
 
-from pymc_smtm.kernel.warp import HINGE, LINEAR, SHIFT, SQUARE, Terms, terms_of
+from pymc_smtm.kernel.warp import HINGE, LINEAR, SHIFT, SQUARE, TANH, TANH_SQUARE, Terms, terms_of
 from pymc_smtm.search.scales import MAX_NONLINEAR
 from pymc_smtm.settings import Array, Index
 from pymc_smtm.tuning.transport.sketch import SHAPE, SUMS, features
 
-#: What a source offers: the kind, and the knot and the width in its standard deviations.
+#: What a source offers: the kind, and the knot and the width in its standard deviations. The last
+#: two undo a logit, for the likelihood sees a bounded parameter itself, which levels off at a bound.
 OFFERS = np.array(
     [(LINEAR, 0, 1), (SQUARE, 0, 1), *((HINGE, at, way) for at in (-1, 0, 1) for way in (-1, 1))]
     + [(HINGE, at, math.copysign(0.2, at)) for at in np.linspace(-1.4, 1.4, 8)]
+    + [(TANH, 0, 0), (TANH_SQUARE, 0, 0)]
 )
 #: The most terms that a value takes at once. The fit must catch up before more can be judged.
 MAX_NEW = 3
@@ -68,7 +70,9 @@ def _offers(x: Array) -> Terms:
     # A value that conditionals hold varies in few of their points.
     spread = np.where(high > low, (high - low) / 2, np.ptp(x, axis=1)[:, None] / 4 + 1e-300)
     (kinds, knots, widths), sources = OFFERS.T, np.arange(len(x))[:, None]
-    return terms_of(source=sources, kind=kinds, knot=middle + knots * spread, width=widths * spread)
+    knots = np.where(kinds < TANH, middle + knots * spread, 0.0)
+    widths = np.where(kinds < TANH, widths * spread, 2.0)
+    return terms_of(source=sources, kind=kinds, knot=knots, width=widths)
 
 
 def _forward(
