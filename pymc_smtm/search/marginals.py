@@ -36,26 +36,11 @@ FINE = 8
 
 @dataclass(frozen=True)
 class Conditional:
-    """The `peak` of the free values, where the held ones are `at` these.
-
-    `correction` is the log mass of any values that were free when it was found, and are now held.
-    """
+    """The `peak` of the free values, where the held ones are `at` these, and its log mass."""
 
     at: Array
     peak: Peak
-    correction: float = 0.0
-
-    @property
-    def height(self) -> float:
-        """Its log mass."""
-        return self.peak.log_mass + self.correction
-
-    def holding(self, place: int) -> "Conditional":
-        """Return the same mass, with the free value at this `place` now held last, at its peak."""
-        given = self.peak.given(np.delete(np.arange(len(self.peak.x)), place))
-        return Conditional(
-            np.append(self.at, self.peak.x[place]), given, self.height - given.log_mass
-        )
+    height: float = -math.inf
 
 
 @dataclass(frozen=True)
@@ -98,19 +83,12 @@ class Marginal:
         """Return the values below which these `shares` of the mass lie."""
         return np.asarray(np.interp(shares, self.shares, self.values))
 
-    def holding(self, place: int) -> "Marginal":
-        """Return the same, with the free value at this `place` held in all its conditionals."""
-        conditionals, aside = (
-            tuple(cut.holding(place) for cut in own) for own in (self.conditionals, self.aside)
-        )
-        return replace(self, conditionals=conditionals, aside=aside)
-
 
 class _Tracer:
     """Makes conditionals, or cuts, along ``held[own]``, near the Gaussian guess `start`."""
 
-    def __init__(self, objective: Objective, start: Peak, held: Index, own: int) -> None:
-        self._objective, self._held, self._own = objective, held, own
+    def __init__(self, objective: Objective, start: Peak, held: Index, own: int, squeezed: int) -> None:
+        self._objective, self._held, self._own, self._squeezed = objective, held, own, squeezed
         self.free = free = np.setdiff1d(np.arange(len(start.x)), held)
         self.first = Conditional(start.x[held], start.given(free))
         whitening, given = start.scale.solve(np.eye(len(start.x))), self.first.peak.scale.full()
@@ -154,20 +132,21 @@ class _Tracer:
         points = np.array([near.peak.x, near.peak.x + ahead])
         lps = within(points)
         guess = Peak(points[lps.argmax()], float(lps.max()), near.peak.scale)
-        return Conditional(
-            at, maximise(within, guess, steps=NEWTON_STEPS) if guess.lp > -math.inf else guess
-        )
+        peak = maximise(within, guess, steps=NEWTON_STEPS) if guess.lp > -math.inf else guess
+        log_width = (peak.scale.log_det - self.first.peak.scale.log_det) / len(self.free)
+        return Conditional(at, peak, peak.log_mass + self._squeezed * log_width)
 
 
 def marginal(
-    objective: Objective, start: Peak, index: int, held: Index, budget: float
+    objective: Objective, start: Peak, index: int, held: Index, squeezed: int, budget: float
 ) -> Marginal | None:
     """Return the marginal along `index`, unless `start` has no mass or the `budget` runs out.
 
-    It is one of the `held` values. The others among them stay where `start` has them.
+    It is one of the `held` values. The others among them stay where `start` has them. So many
+    of those are taken to be `squeezed` as the free values are, which counts in the mass.
     """
     own = held.tolist().index(index)
-    tracer, origin = _Tracer(objective, start, held, own), float(start.x[index])
+    tracer, origin = _Tracer(objective, start, held, own, squeezed), float(start.x[index])
     conditionals = {origin: tracer.cut(origin, tracer.first, None)}
     if conditionals[origin].peak.lp == -math.inf:
         return None

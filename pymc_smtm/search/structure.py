@@ -66,7 +66,7 @@ def examine(objective: Objective, peak: Peak) -> Structure:
         return _examine(objective, peak, pattern, Rotation())
     # In a neck the other values are too narrow to show their parts in the combination.
     own, held = rotation.density(objective), [rotation.index]
-    for found in _marginals(own, rotation.peak(peak), held, held, math.inf):
+    for found in _marginals(own, rotation.peak(peak), held, [], math.inf):
         peak = rotation.inverse.peak(found.peak)
         rotation = find_rotation(objective, peak) or rotation
     own, peak = rotation.density(objective), rotation.peak(peak)
@@ -92,6 +92,7 @@ def _examine(
     marginals: list[Marginal] = []
     held = [rotation.index] if rotation else []
     budget = objective.spent + BUDGET * (STEP_A_VALUE * len(degrees) + pattern.nnz + STEP_BASE)
+    ridges: list[int] = []
     ends: tuple[Peak, ...] = ()
     for _ in range(MAX_PASSES):
         nonlinear, normal, followers = rank_nonlinear(objective, peak, pattern)
@@ -102,18 +103,14 @@ def _examine(
         # A conditional on one of several separate ridges would have to follow the others.
         apart = len(nonlinear) <= MAX_SCALES and not pattern[nonlinear][:, nonlinear].nnz
         held = held or nonlinear[: MAX_SCALES if apart else 1].tolist()
+        # A curve that is fitted with unknown noise has a scale, but it is the curve that bends.
+        if (ridge := find_ridge(objective, peak, nonlinear, held)) is not None:
+            held, ridges = [*held, ridge], [*ridges, ridge]
         if len(held) == len(marginals):
             break
-        if not (found := _marginals(objective, peak, held, held, budget)):
+        if not (found := _marginals(objective, peak, held, ridges, budget)):
             break
         marginals, peak, ends = found, found[-1].peak, found[0].ends
-    # A curve that is fitted with unknown noise has a scale, but it is the curve that bends.
-    while len(marginals) == len(held) and (
-        (ridge := find_ridge(objective, peak, nonlinear, held)) is not None
-    ):
-        position, held = ridge - sum(k < ridge for k in held), [*held, ridge]
-        if found := _marginals(objective, peak, [ridge], held, budget):
-            marginals, peak = [own.holding(position) for own in marginals] + found, found[0].peak
     first = [own.index for own in marginals]
     order = np.array(
         list(dict.fromkeys([*first, *held, *nonlinear, *np.lexsort((-degrees, normal))]))
@@ -122,12 +119,13 @@ def _examine(
 
 
 def _marginals(
-    objective: Objective, peak: Peak, along: list[int], held: list[int], budget: float
+    objective: Objective, peak: Peak, held: list[int], ridges: list[int], budget: float
 ) -> list[Marginal]:
-    """Trace the mass `along` some of the `held` values in turn. Returns none if any of them fails."""
+    """Trace the mass along each `held` value in turn. Returns none if any of them fails."""
     marginals = []
-    for index in along:
-        if not (found := marginal(objective, peak, index, np.array(held), budget)):
+    for index in held:
+        squeezed = 0 if index in ridges else len(ridges)
+        if not (found := marginal(objective, peak, index, np.array(held), squeezed, budget)):
             return []
         marginals.append(found)
         peak = found.peak
