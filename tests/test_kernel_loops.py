@@ -49,7 +49,7 @@ class Density:
         return str(tuple(x))
 
 
-def run(case, loop, stride=1, forbidden=()):
+def run(case, loop, stride=1, forbidden=(), tried=None):
     density = Density(case.target, loop, forbidden)
     chain = Chain(len(START), case.sphere, case.tries, np.random.default_rng(SEED))
     chain.put(START, float(case.target.logp(START)))
@@ -57,8 +57,18 @@ def run(case, loop, stride=1, forbidden=()):
     chain.registers["log_step"] = math.log(case.step_size)
     table, evaluator = np.zeros((1, LENGTH // stride, ROW_SIZE)), Evaluator(density, np.empty(0))
     kernel = Kernel(chain.lifted_on, case.move, 0.0, thin=stride)
-    x = walk([chain], kernel, weigher(case.weight), evaluator, table)
+    x = walk([chain], kernel, weigher(case.weight), evaluator, table, tried)
     return x[0], table[0], density.points
+
+
+@pytest.mark.parametrize("loop", ["compiled", "eager"])
+def test_the_candidates_are_recorded_whether_or_not_they_are_taken(loop):
+    case, tried = CASES["leap-one-try"], np.empty((1, LENGTH, len(START) + 1))
+    x, table, _ = run(case, loop, tried=tried)
+    candidates, taken = tried[0, :, :-1], table[:, ROW_ACCEPTED] == 1
+    np.testing.assert_allclose(tried[0, :, -1], case.target.logp(candidates))
+    np.testing.assert_array_equal((candidates == x).all(axis=1), taken)
+    assert 0 < taken.sum() < LENGTH
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -21,6 +21,8 @@ from pymc_smtm.kernel.warp import (
     PULL,
     SHIFT,
     SQUARE,
+    TANH,
+    TANH_SQUARE,
     TERM,
     Warp,
     terms_of,
@@ -39,6 +41,8 @@ TERMS = np.array(
         (1, LOG_SCALE, LINEAR, 2, 0.0, 2.0, 0.3),
         (1, PULL, HINGE, 0, -1.0, 1.0, 0.15),
         (1, OFFSET, LINEAR, 2, 0.0, 1.0, -0.2),
+        (1, SHIFT, TANH, 2, 0.0, 2.0, 0.3),
+        (1, LOG_SCALE, TANH_SQUARE, 0, 0.0, 2.0, -0.2),
     ],
     TERM,
 )
@@ -105,6 +109,14 @@ def test_projecting_undoes_lifting(name):
         z, jacobian = case.geometry.lift(x)
         assert project(case.geometry.chart, z, back) == pytest.approx(jacobian)
         np.testing.assert_allclose(back, x, atol=1e-9)
+
+
+def test_a_scale_that_would_round_away_still_has_an_inverse():
+    steep = terms_of(target=1, sum=LOG_SCALE, kind=LINEAR, source=0, coefficient=20.0)
+    warp = Warp(np.arange(2), np.ones(2), np.ones(2), steep, np.zeros(0, int), LOG_SLOPES[:0])
+    x, jacobians = warp.apply(w := np.array([[-5.0, 0.7]]))
+    back, again = warp.invert(x)
+    np.testing.assert_allclose([*back[0], *again], [*w[0], *jacobians], atol=1e-3)
 
 
 def test_a_point_that_overflows_is_not_evaluated():

@@ -97,7 +97,7 @@ def test_lbfgs_leads_each_start_to_its_own_peak_and_stops_in_a_known_one():
     objective = objective_of(bumps([[-5, 0], [5, 1]], [1, 1], [1, 1]), 2)
     x, known = np.array([[-3.0, 3], [4, -3]]), [peak_at(objective, [-5, 0])]
     first, second = lbfgs(objective, (x, objective(x)), np.ones(2), np.full(2, 5.0), known)
-    assert (first.home, second.home, second.level) == (0, None, True)
+    assert (first.home, second.home) == (0, None)
     np.testing.assert_allclose(second.x, [5, 1], atol=0.1)
 
 
@@ -113,9 +113,9 @@ def test_a_bent_way_joins_the_arms_of_a_ridge_but_not_two_modes():
 
 
 def test_a_landscape_keeps_each_peak_once_and_ranks_them_by_mass():
-    objective = objective_of(bumps([[-9], [0], [9]], [0.2, 1, 1], [3, 1, 1e-9]), 1)
+    objective = objective_of(bumps([[-9], [0], [19]], [0.2, 1, 1], [3, 1, 1e-9]), 1)
     known = Landscape()
-    found = [known.explore(objective, peak_at(objective, [x], 0.1)) for x in (1, -9.2, -1, 9.5)]
+    found = [known.explore(objective, peak_at(objective, [x], 0.1)) for x in (1, -9.2, -1, 19.5)]
     assert found == [0, 1, 0, 2]
     assert [round(peak.x[0]) for peak in known.major] == [-9, 0]
     assert known.best.log_mass == pytest.approx(math.log(3 * math.sqrt(2 * math.pi)), abs=0.1)

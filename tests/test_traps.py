@@ -97,6 +97,27 @@ def test_each_of_two_funnels_has_its_share_and_its_neck(tmp_path):
     assert sorted(neck.mode for neck in necks if neck.way < 0) == [0, 1]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_thin_ridge_from_wall_to_wall_is_cheap(seed):
+    def loglike(x):
+        return normal(x[:, :1] - 2 * np.log(x[:, 1:2]) + x[:, 2:] / 20, 0, 0.01) + normal(x[:, 2:])
+
+    result = sample(loglike, [(-1, 3), (1, 2), (-4, 4)], random_seed=seed)
+    assert_follows(result.posterior["x"].values[..., 1], stats.uniform(1, 1))
+    assert evals(result) < 30_000
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_high_spike_with_no_mass_does_not_hide_the_bulk(seed):
+    def logp(x):
+        return np.logaddexp(normal(x), normal(x, 3.0, 1e-4) - 9)
+
+    options = {"x0": np.full(6, 3.0), "random_seed": seed}
+    with pytest.warns(SMTMWarning, match="moved a chain"):
+        result = sample(logp, [(-8, 8)] * 6, **options)
+    assert_follows(result.posterior["x"], stats.norm())
+
+
 SPIKE = np.array([1.0, 0, 0])
 
 

@@ -39,7 +39,7 @@ def objective_for(
             layout.name_direction,
             layout.codes,
             evaluator.prior_draws,
-            evaluator.space.logits if evaluator.space else False,
+            (evaluator.space or evaluator.density).logits,
         )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_smtm.checkpoint import format1, store
-from pymc_smtm.checkpoint.state import MIXTURES, ROTATIONS, State
+from pymc_smtm.checkpoint.state import FEATURES, State
 from pymc_smtm.results import output, statistics
 from pymc_smtm.results.output import Block
 from pymc_smtm.targets.layout import Layout
@@ -59,7 +59,7 @@ def read(path: Path) -> Stored:
     return Stored(
         version, header, State.from_record(state), _blocks(records["draws"], state),
         records["journal"], next(iter(records["owner"]), None),
-        [feature for feature in state.get("needs", []) if feature not in (MIXTURES, ROTATIONS)],
+        [feature for feature in state.get("needs", []) if feature not in FEATURES],
     )  # fmt: skip
 
 

@@ -14,7 +14,7 @@ from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.transition import Move
-from pymc_smtm.kernel.warp import Warp
+from pymc_smtm.kernel.warp import TANH, Warp
 from pymc_smtm.kernel.weights import GLOBAL
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.blobs import Blobs
@@ -24,8 +24,9 @@ from pymc_smtm.tuning.snapshot import TAG
 
 #: What a release must know to go on with a kernel that has a share of leaps, or several spheres.
 MIXTURES = "leaps between modes"
-#: The same for a warp that has a combination.
-ROTATIONS = "warps along combinations of values"
+#: The same for a warp that has a combination, and for one that has a tanh among its terms.
+ROTATIONS, TANH_TERMS = "warps along combinations of values", "warps with tanh terms"
+FEATURES = MIXTURES, ROTATIONS, TANH_TERMS
 
 _SPHERE = ("sphere", "loc", "tail", "reach")
 _WARP = ("order", "centre", "spread", "terms", "shaped", "log_slopes", "combination")
@@ -107,9 +108,13 @@ class State:
     @property
     def needs(self) -> list[str]:
         """The features that a release must know in order to go on."""
-        warps = (sphere.warp for sphere in self.kernel.mixture.spheres)
-        rotated = any(warp and len(warp.combination) for warp in warps)
-        return [MIXTURES] * bool(self.kernel.move.leap_share) + [ROTATIONS] * rotated
+        warps = [sphere.warp for sphere in self.kernel.mixture.spheres if sphere.warp]
+        used = {
+            MIXTURES: self.kernel.move.leap_share,
+            ROTATIONS: any(len(warp.combination) for warp in warps),
+            TANH_TERMS: any((warp.terms["kind"] >= TANH).any() for warp in warps),
+        }
+        return [feature for feature in used if used[feature]]
 
     def to_record(self) -> dict[str, Any]:
         """Return it as numbers, strings, arrays, and lists and dicts of them."""

@@ -16,6 +16,7 @@ from pymc_smtm.model.graph import (
     half_periods,
     has_black_box,
     log_prior,
+    logit_mask,
     on_vectors,
     shared_inputs,
     terms,
@@ -107,6 +108,7 @@ class ModelDensity:
         self.reach = half_periods(model, self.layout)
         self._model, options = model, compile_kwargs
         self.transformed = transformed_positions(model, self.layout)
+        self.logits = logit_mask(model, self.layout)
         logp = with_failures(model.logp(factors(model)))
         inputs, [logp] = on_vectors(model, [logp], self.layout, self.others)
         self._logp = FlatFunction(model, inputs, logp, 1, options)

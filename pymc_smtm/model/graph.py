@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import NDArray
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.compile.ops import FromFunctionOp
@@ -159,6 +160,17 @@ def transformed_positions(model: Any, layout: Layout) -> Index:
     names = {model.rvs_to_values[rv].name for rv, how in model.rvs_to_transforms.items() if how}
     parts = (part for name, part, _, _ in layout.parts if name in names)
     return np.array([i for part in parts for i in range(part.start, part.stop)], np.intp)
+
+
+def logit_mask(model: Any, layout: Layout) -> NDArray[np.bool_]:
+    """Tell for each position whether its transform may be a logit, as that between bounds is."""
+    transforms = {
+        model.rvs_to_values[rv].name: how for rv, how in model.rvs_to_transforms.items() if how
+    }
+    mask = np.zeros(layout.size, bool)
+    for name, part, _, _ in layout.parts:
+        mask[part] = getattr(transforms.get(name), "name", None) in ("interval", "logodds")
+    return mask
 
 
 def shared_inputs(outputs: Sequence[Any]) -> list[Any]:

@@ -79,10 +79,12 @@ class Effort:
         modes, each = len(known.modes), USUAL_STEPS * (len(known.best.x) + 2.0)
         each = self.evals / self.starts if self.starts else each
         quiet, candidates = QUIET + QUIET_A_MODE * modes, CANDIDATES
-        if modes > 1:
-            candidates = max(candidates, int(THOROUGH_EVALS / quiet - each))
+        wanted = quiet - self.quiet_starts
+        # While each wave finds a mode, few points will do.
+        if modes > 1 and self.quiet_starts and wanted > 0:
+            candidates = max(candidates, int((THOROUGH_EVALS - self.quiet_evals) / wanted - each))
         if self.asked is not None:
             return min(self.asked - self.starts, WAVE), candidates
-        wanted, afforded = quiet - self.quiet_starts, self.budget(known) / (each + candidates)
+        afforded = self.budget(known) / (each + candidates)
         count = max(0, int(min(wanted, afforded, WAVE, SMALL_WAVE + modes + self.quiet_starts)))
         return 0 if self.starts and count < LEAST_WAVE else count, candidates

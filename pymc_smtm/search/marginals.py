@@ -87,7 +87,9 @@ class Marginal:
 class _Tracer:
     """Makes conditionals, or cuts, along ``held[own]``, near the Gaussian guess `start`."""
 
-    def __init__(self, objective: Objective, start: Peak, held: Index, own: int, squeezed: int) -> None:
+    def __init__(
+        self, objective: Objective, start: Peak, held: Index, own: int, squeezed: int
+    ) -> None:
         self._objective, self._held, self._own, self._squeezed = objective, held, own, squeezed
         self.free = free = np.setdiff1d(np.arange(len(start.x)), held)
         self.first = Conditional(start.x[held], start.given(free))
@@ -184,7 +186,7 @@ def marginal(
     peak, *ends = (whole if whole.scale.sound else start for whole in wholes)
     log_volumes = np.interp(fine, values, [cut.peak.scale.log_det for cut in found])
     kept = tuple(found[k] for k in deep)
-    aside = tuple(near for cut in kept for near in tracer.aside(cut, widths))
+    aside = tuple(near for cut in kept[::2] for near in tracer.aside(cut, widths))
     return Marginal(index, fine, shares, log_volumes, peak, tuple(ends), kept, aside)
 
 

@@ -281,7 +281,7 @@ class Search:
                 self.effort.uneven |= low and known.best.summit and (level or bool(lead.chains))
                 self.strays += (replace(lead.start, scale=known.best.scale),) * (low and level)
                 # The first stray may be the bulk, if the best peak is a spike or the end of a neck.
-                if low and level and len(self.strays) == 1:
+                if low and level and len(self.strays) == 1 and known.best.summit:
                     lead = Lead(replace(lead.start, scale=self.guess), lead.chains, wide=True)
                 leads.append(lead)
                 continue

@@ -33,7 +33,8 @@ NO_SKEW = 4 * GRAIN
 SQUEEZE = 0.5
 #: A value runs along a ridge if, this many standard deviations out on a straight line, the density
 #: has fallen the second number of times as far as a Gaussian. Groups in hierarchies gave 1 to 1.6.
-FAR, BENT = 3.0, 2.0
+#: Holding it must also leave less than the third share of the others' skew.
+FAR, BENT, LEFT_OVER = 3.0, 2.0, 0.7
 #: The most scales. Each costs a row of conditionals.
 MAX_SCALES = 5
 #: A value is not held if the held ones leave it less than this share of its spread. Each would pin
@@ -56,7 +57,7 @@ def rank_nonlinear(
     skews = _all_skews(site, offsets[:SKEW_SAMPLES], peak.scale.conditional(), pattern.sum(axis=1))
     normal, coupled = skews <= NO_SKEW, pattern.toarray() > 0
     candidates = coupled.any(axis=1) & ~normal
-    followers = _following(root, skews, candidates)
+    followers = _following(root, skews, candidates & objective.logits)
     if not candidates.any():
         return np.zeros(0, np.intp), normal, followers
 
@@ -69,7 +70,8 @@ def rank_nonlinear(
     while candidates.any() and len(nonlinear) < MAX_NONLINEAR:
         sizes = ((rows @ bends.T) ** 2).sum(axis=1) / (rows**2).sum(axis=1)
         rivals = (coupled * skews * candidates).max(axis=1)
-        leading = candidates & (rivals <= FOLLOWING * skews) & ~_following(rows, skews, candidates)
+        leading = candidates & (rivals <= FOLLOWING * skews)
+        leading &= ~_following(rows, skews, candidates & objective.logits)
         nonlinear.append(k := int(np.where(leading, np.nan_to_num(sizes), -1).argmax()))
         rows, candidates[k] = _holding(rows, k), False
     return np.array(nonlinear), normal, followers
@@ -102,24 +104,24 @@ def find_scales(
     return scales
 
 
-def find_ridge(objective: Objective, peak: Peak, nonlinear: Index, held: list[int]) -> int | None:
-    """Return the first `nonlinear` value that runs along a bent ridge, given those `held`."""
+def find_ridge(objective: Objective, peak: Peak, candidates: Mask, held: list[int]) -> int | None:
+    """Return the one of the `candidates` that runs along a bent ridge, given those `held`.
+
+    Holding it leaves the least skew in the others.
+    """
     rows = reduce(_holding, held, peak.scale.full())
-    free = nonlinear[unpinned(peak, held)[nonlinear]]
+    free = np.flatnonzero(candidates & unpinned(peak, held))
     if not (len(free) and len(held) < min(MAX_SCALES, len(peak.x) - 1)):
         return None
     ways = rows[free] @ rows.T / np.linalg.norm(rows[free], axis=1, keepdims=True)
-    site = Site(objective, peak.x, peak.lp, FAR**2 / 2, objective.reach)
-    falls = np.nan_to_num(-site.both_ways(FAR * ways), posinf=0.0)
-    # A value that follows another comes after it.
-    for k in np.flatnonzero(falls.max(axis=0) > BENT):
-        # Skew falls fast too, but only off a ridge can the other values regain height.
-        end, across = (1 - 2 * falls[:, k].argmax()) * FAR * ways[k], _holding(rows, free[k]).T
-        up, down = site.rises(end + STEP * np.stack([across, -across]))
-        slopes = np.nan_to_num((up - down) * site.drop / (2 * STEP), posinf=0.0, neginf=0.0)
-        if slopes @ slopes > FAR**2:
-            return int(free[k])
-    return None
+    site = Site(objective, peak.x, peak.lp, 1.0, objective.reach)
+    falls = np.nan_to_num(-site.both_ways(FAR * ways), posinf=0.0).max(axis=0)
+    if not len(free := free[falls > BENT * FAR**2 / 2]):
+        return None
+    lines, offsets = STEP * objective.rng.standard_normal((2, SAMPLES, len(rows)))
+    roots = [rows, *(_holding(rows, k) for k in free)]
+    whole, *left = (third_differences(site, offsets @ r.T, lines @ r.T).mean() for r in roots)
+    return int(free[np.argmin(left)]) if min(left) < LEFT_OVER * whole else None
 
 
 def unpinned(peak: Peak, held: list[int]) -> Mask:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.answers import read_many, read_one
@@ -23,6 +24,7 @@ class PlainDensity:
     prior: Callable[[Array, Array], Array] | None = None
     prior_draws: "PriorDraws | None" = None
     transformed = np.empty(0, np.intp)
+    logits: NDArray[np.bool_] | bool = False
 
     def __init__(
         self,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.settings import Array, Index
@@ -34,6 +35,8 @@ class Density(Protocol):
     prior_draws: PriorDraws | None
     #: The positions that the density itself maps from the unconstrained space.
     transformed: Index
+    #: Whether each position is one that it may map from between two bounds.
+    logits: NDArray[np.bool_] | bool
 
     def __call__(self, x: Array, context: Array) -> Any:
         """Return the log density, which may be an `Evaluation`."""

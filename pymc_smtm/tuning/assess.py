@@ -7,7 +7,7 @@ that are worth one independent draw in importance sampling.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -30,14 +30,21 @@ PIT_SHARE, LEAST_PITS = 0.012, 3
 
 @dataclass(frozen=True)
 class Fit:
-    """A `mixture`, as a `sample` shows it."""
+    """A `mixture`, as a `sample` shows it. `known` are its log parts there, which are dear."""
 
     mixture: Mixture
     sample: Sample
+    known: Array | None = field(default=None, repr=False)
 
     @cached_property
     def _parts(self) -> Array:
-        return self.mixture.log_parts(self.sample.x)
+        return self.mixture.log_parts(self.sample.x) if self.known is None else self.known
+
+    def without(self, k: int) -> "Fit":
+        """Leave out component `k`, which is no mode's own."""
+        kept = np.delete(np.arange(len(self.mixture)), k)
+        parts = self._parts[:, kept] - math.log1p(-self.mixture.weights[k])
+        return Fit(self.mixture.only(kept), self.sample, parts)
 
     @cached_property
     def log_densities(self) -> Array:

@@ -158,6 +158,5 @@ def pruned(fit: Fit) -> Fit:
         misfits = fit.misfits_without()[-extra:]
         if not misfits.min() < USELESS * fit.misfit**USELESS:
             break
-        kept = np.delete(np.arange(len(fit.mixture)), misfits.argmin() - extra)
-        fit = Fit(fit.mixture.only(kept), fit.sample)
+        fit = fit.without(int(misfits.argmin()) - extra)
     return fit

@@ -52,9 +52,9 @@ FITTING_TIME, LOOSE_MISFIT = 5.0, 2.5
 #: Where leaps are accepted this often, the time is under the second number of times the misfit,
 #: less one. A short epoch's own estimate errs far more than the misfit does.
 WORKING, TIME_A_MISFIT = 0.25, 3.0
-#: Refits alone get this many epochs to mend slow mixing, since a heavy tail takes that to stretch.
-#: They are still gaining if one leaves under the second share of the misfit.
-REFITS, GAINING = 6, 0.75
+#: A warp waits while a refit leaves under this share of the misfit, as it does while a heavy tail
+#: is being stretched.
+GAINING = 0.75
 #: A pit is this deep, as beside a neck or a bent ridge, or on the steep side of a skewed value. A
 #: heavy tail that is off centre has such too, but none of the second depth.
 PIT, DEEP_PIT = 4.0, 12.0
@@ -128,7 +128,7 @@ def after_epoch(state: State, settings: Settings) -> Agenda:
     refitted, change = mixture.refit(fit, settings)
     several, refitted_fit = len(state.modes) > 1, Fit(refitted, fit.sample)
     gaining = change > mixture.SMALL_CHANGE or refitted_fit.misfit < GAINING * state.misfit
-    refitting = gaining and state.epochs < REFITS
+    refitting = gaining and _epochs_are_cheap(state, settings)
     # Among several modes, a sphere in a neck might be drawn away to another's bulk. So those that
     # are to get a warp are judged, and left, as they were.
     wanting = _want_warps(state, settings, fit if several else refitted_fit, refitting)
@@ -187,7 +187,7 @@ def _check(state: State, settings: Settings, objective: Objective, chains: Point
     if not settings.fitted:
         return ()
     state.fence_in(objective.prior, chains[0])
-    if not state.mixing.trusted:
+    if state.epochs and not state.mixing.trusted:
         checks.follow_strays(state, objective, chains)
     if newly_random and state.search:  # The noise has misled it.
         state.search, state.placed, state.archive = None, (), Archive()
@@ -242,18 +242,32 @@ def _want_warps(state: State, settings: Settings, fit: Fit, refitting: bool) -> 
     if state.shared or state.noise or not settings.allow_dense:
         return []
     masses = np.bincount(fit.mixture.modes, fit.masses)
-    if len(masses) == 1 and (state.mixing.stuck or state.mixing.drifting) and state.epochs < REFITS:
+    lost = state.mixing.stuck or state.mixing.drifting
+    if len(masses) == 1 and lost and _epochs_are_cheap(state, settings):
         return []  # The chains may yet find higher ground.
     time = state.mixing.time * (LOOSE_MARGIN if is_loose(state, settings) else 1)
     saving = (time - FITTING_TIME * (1 if settings.sphere else settings.dim)) * DRAWS * masses
-    cost = PEAKS * (state.search.cost if state.search else 0) + EVALS_A_VALUE * settings.dim
-    wanted = (saving > cost) & (not refitting)
+    wanted = (saving > _cost_of_a_warp(state, settings)) & (not refitting)
     if len(state.archive):
         wanted |= modes.shunned(state.modes, fit.sample.log_evidence, state.mixing.ess * masses)
         wanted |= modes.may_hide_mass(fit, state.modes)
         pitted = fit.pitted(DEEP_PIT if refitting and len(masses) == 1 else PIT)
-        wanted |= pitted & (masses > LEAST_PITTED) & (settings.dim > 1)
+        wanted |= (
+            pitted
+            & (np.minimum(masses, modes.shares_of(state.modes)) > LEAST_PITTED)
+            & (settings.dim > 1)
+        )
     return [k for k in np.argsort(-masses).tolist() if wanted[k] and not state.modes[k].examined]
+
+
+def _cost_of_a_warp(state: State, settings: Settings) -> float:
+    return PEAKS * (state.search.cost if state.search else 0) + EVALS_A_VALUE * settings.dim
+
+
+def _epochs_are_cheap(state: State, settings: Settings) -> bool:
+    """Tell whether the epochs, with the next, would have cost less than a warp."""
+    latest = len(state.epoch.parts[0]) * state.epoch.made
+    return 4 * latest < _cost_of_a_warp(state, settings)
 
 
 def _may_grow(state: State, settings: Settings) -> bool:

@@ -52,6 +52,8 @@ FIRST_CLOCK, CLOCK_SHARE = 4.0, 0.1
 REACHABLE = 0.7
 #: The fence is widened around one transition in this many.
 FENCE_STRIDE = 8
+#: A refit takes about this many rows for each effective draw, and at least the second number.
+ROWS_A_DRAW, LEAST_ROWS = 4, 500
 
 _ACTIVITIES = {
     Multistart: "searching for modes", Temper: "tempering", Weigh: "weighing modes",
@@ -243,7 +245,10 @@ class Tuner:
     def _measure(self) -> None:
         state, epoch = self.state, self.state.epoch
         state.mixing = epoch.mixing(state.mixture)
-        state.draws = Draws(np.concatenate(epoch.draws), state.mixing.typical_ess)
+        rows, ess = np.concatenate(epoch.draws), state.mixing.typical_ess
+        state.draws = Draws(
+            rows[:: max(1, int(len(rows) / max(ROWS_A_DRAW * ess, LEAST_ROWS)))], ess
+        )
         if self.state.leaps:
             x, lps = epoch.candidates
             state.archive = state.archive.added(Batch.of(state.mixture, len(x), x, lps))

@@ -74,13 +74,15 @@ def from_marginals(
     """
     dim, held = len(sketch.order), sketch.order[: len(marginals)]
     x, w, log_scales = map(np.hstack, zip(*_points(sketch, marginals, rng), strict=True))
-    sources = [own[:0] if j in held else own for j, own in enumerate(sketch.sources)]
+    sources = tuple(own[:0] if j in held else own for j, own in enumerate(sketch.sources))
     centres, widths = np.split(sketch.free, 2)
 
     scores = np.zeros((SUMS, *x.shape))
     scores[LOG_SCALE] = 1.0
     followed = tuple(own[np.isin(own, held)] for own in sources)
-    widths, log_scales = _least_squares(widths, x, followed, scores, log_scales)
+    widths, log_scales = _least_squares(
+        widths, x, replace(sketch, sources=followed), scores, log_scales
+    )
 
     scores[SHIFT], scores[PULL] = np.exp(-log_scales), np.exp(log_scales)
     scores[OFFSET], scores[LOG_SCALE], linear = 1.0, 0.0, sketch.fixed
@@ -89,7 +91,7 @@ def from_marginals(
     gaps = sketch.warp.invert(x.T)[0].T - w / scores[PULL]
     gaps[held] = 0.0
     centres = np.concatenate([centres, linear[few & ~np.isin(linear["source"], held)]])
-    centres = _least_squares(centres, x, tuple(sources), scores, gaps)[0]
+    centres = _least_squares(centres, x, replace(sketch, sources=sources), scores, gaps)[0]
 
     log_slopes, inputs = sketch.log_slopes.copy(), KNOTS[np.abs(KNOTS) <= SHAPED_TO]
     for marginal in filter(lambda marginal: marginal.informative, marginals):
@@ -123,11 +125,11 @@ def _points(
 
 
 def _least_squares(
-    terms: Terms, x: Array, sources: tuple[Index, ...], scores: Array, goals: Array
+    terms: Terms, x: Array, sketch: Sketch, scores: Array, goals: Array
 ) -> tuple[Terms, Array]:
     """Return `terms` and more, fitted to each value's row of `goals`, and their fitted values."""
     rows, least = derivatives(terms, x, scores), ERROR**2 * x.shape[1]
-    new = choose_terms(x, sources, scores, rows, terms["target"], goals, least, MAX_TERMS)
+    new = choose_terms(x, sketch, scores, rows, terms["target"], goals, least, MAX_TERMS)
     terms, rows = np.concatenate([terms, new]), np.vstack([rows, derivatives(new, x, scores)])
     fitted = np.empty_like(goals)
     for target, goal in enumerate(goals):

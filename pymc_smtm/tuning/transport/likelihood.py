@@ -29,7 +29,9 @@ def diagonal(sketch: Sketch, x: Array) -> Sketch:
     """Return a sketch with the order and sources of `sketch`, and only the widths of the rows."""
     guess = Peak(np.median(x, axis=0), math.nan, Scale.of(np.maximum(spread_of(x), 1e-300)))
     alone = tuple(own[:0] for own in sketch.sources)
-    return replace(gaussian(guess, sketch.order, alone), sources=sketch.sources)
+    return replace(
+        gaussian(guess, sketch.order, alone), sources=sketch.sources, logits=sketch.logits
+    )
 
 
 def fit_draws(sketch: Sketch, x: Array, ess: float) -> Sketch:
@@ -43,7 +45,7 @@ def fit_draws(sketch: Sketch, x: Array, ess: float) -> Sketch:
         rows = derivatives(free, x, scores)
         if made % STEPS == 1:
             least = ENTER * len(ones) / ess
-            new = choose_terms(x, sketch.sources, scores, rows, free["target"], ones, least, 1)
+            new = choose_terms(x, sketch, scores, rows, free["target"], ones, least, 1)
             sketch = replace(sketch, free=np.concatenate([free, new]))
             rows = np.vstack([rows, derivatives(new, x, scores)])
         targets, step = sketch.free["target"], np.empty(len(rows))

@@ -125,7 +125,7 @@ class _Linearised:
         """Return the terms that the present ones cannot do without."""
         sketch, left = self.sketch, self._residuals - self.step(RIDGE) @ self._design
         least, targets = ENTER * max(self._variance(left), EXACT**2), sketch.free["target"]
-        new = choose_terms(self._x, sketch.sources, scores, self._design[:-1], targets, left, least)
+        new = choose_terms(self._x, sketch, scores, self._design[:-1], targets, left, least)
         return new[: max(0, min(MAX_TERMS, len(left) // 2) - len(targets))]
 
     def narrowed(self) -> Sketch:

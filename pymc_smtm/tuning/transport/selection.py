@@ -13,7 +13,7 @@ import numpy as np
 from pymc_smtm.kernel.warp import HINGE, LINEAR, SHIFT, SQUARE, TANH, TANH_SQUARE, Terms, terms_of
 from pymc_smtm.search.scales import MAX_NONLINEAR
 from pymc_smtm.settings import Array, Index
-from pymc_smtm.tuning.transport.sketch import SHAPE, SUMS, features
+from pymc_smtm.tuning.transport.sketch import SHAPE, SUMS, Sketch, features
 
 #: What a source offers: the kind, and the knot and the width in its standard deviations. The last
 #: two undo a logit, for the likelihood sees a bounded parameter itself, which levels off at a bound.
@@ -30,7 +30,7 @@ NOVELTY = 1e-4
 
 def choose_terms(
     x: Array,
-    sources: tuple[Index, ...],
+    sketch: Sketch,
     scores: Array,
     design: Array,
     targets: Index,
@@ -40,16 +40,18 @@ def choose_terms(
 ) -> Terms:
     """Return terms that each lower the sum of squared `residuals` by over `least`, the best first.
 
+    They use the sources of `sketch`.
     `x` holds the points as columns, `scores` is as in `Sketch.scores`, and `design` has a row of
     derivatives for each term so far, whose values are `targets`. All are weighted alike.
     `residuals` has one row, or one for each value.
     """
     offers = np.concatenate([_offers(x), terms_of(source=0)])  # The last is a constant.
     rows, places = features(offers, x), np.arange(len(offers) - 1).reshape(len(x), -1)
+    suited = (OFFERS[:, 0] < TANH) | np.broadcast_to(sketch.logits, len(x))[:, None]
     chosen, gains = [offers[:0]], []
     for target, left in enumerate(np.broadcast_to(residuals, x.shape)):
-        nonlinear, others = sources[target][:MAX_NONLINEAR], sources[target][MAX_NONLINEAR:]
-        open_ = np.concatenate([places[nonlinear].ravel(), places[others, 0], [-1]])
+        nonlinear, others = np.split(sketch.sources[target], [MAX_NONLINEAR])
+        open_ = np.concatenate([places[nonlinear][suited[nonlinear]], places[others, 0], [-1]])
         which = np.append(np.tile(open_, SHAPE), np.full(SUMS - SHAPE, -1))
         sums = np.append(np.arange(SHAPE).repeat(len(open_)), np.arange(SHAPE, SUMS))
         # A square in a scale's exponent, or times one, would overflow just beyond the points.

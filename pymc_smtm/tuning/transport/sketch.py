@@ -8,6 +8,7 @@ from scipy.special import exprel
 
 from pymc_smtm.kernel.jit import compiled
 from pymc_smtm.kernel.warp import KNOTS, LOG_SCALE, OFFSET, Terms, Warp, feature, from_the_middle
+from pymc_smtm.search.derivatives import Mask
 from pymc_smtm.settings import Array, Index
 
 #: The log slope of a shape is a sum of these. The first two change the bulk and leave the tails'
@@ -40,6 +41,8 @@ class Sketch:
         first 2 d of these are each value's centre and spread.
     log_slopes : ndarray
         Each value's shape as conditionals found it, to which its terms add.
+    logits : ndarray or bool
+        As in `Objective`.
     """
 
     order: Index
@@ -49,6 +52,7 @@ class Sketch:
     fixed: Terms
     free: Terms
     log_slopes: Array
+    logits: Mask | bool = False
 
     @cached_property
     def warp(self) -> Warp:

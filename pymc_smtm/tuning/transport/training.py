@@ -79,12 +79,12 @@ class Training:
     def begin(cls, objective: Objective, structure: Structure) -> "Training":
         """Start from the conditionals, or without any from the Gaussian guess."""
         sketch = gaussian(structure.peak, structure.order, sources_of(structure))
+        objective = structure.rotation.density(objective)
+        sketch = replace(sketch, logits=objective.logits)
         x, level = np.empty((0, len(sketch.order))), structure.peak.lp
         if structure.marginals:
             sketch, x = from_marginals(sketch, structure.marginals, objective.rng)
-        rises = _rises(
-            structure.rotation.density(objective), x, level, sketch, structure.peak.scale
-        )
+        rises = _rises(objective, x, level, sketch, structure.peak.scale)
         anchors = np.column_stack([x, rises])[rises > -math.inf]
         return cls(sketch, sketch, level, anchors, structure.rotation)
 
