@@ -141,7 +141,8 @@ def test_effort_grows_with_the_signs_of_other_modes():
     one, two = (Landscape(tuple(peak_at(objective, [x]) for x in at)) for at in ([5], [5, -5]))
     budgets = [Effort(None).budget(one), Effort(None, uneven=True).budget(one)]
     assert plain_budget(1) == budgets[0] < budgets[1] < Effort(None).budget(two) == MULTIMODAL_EVALS
-    assert Effort(None).wave(one)[1] < Effort(None).wave(two)[1]
+    quiet = Effort(None, quiet_starts=10)
+    assert quiet.wave(one)[1] == Effort(None).wave(two)[1] < quiet.wave(two)[1]
     assert (Effort(7).wave(one)[0], Effort(7, starts=7).wave(one)[0]) == (7, 0)
 
 

@@ -145,14 +145,18 @@ def _ops(outputs: Sequence[Any]) -> Iterator[Any]:
 
 def half_periods(model: Any, layout: Layout) -> Array:
     """Return half the period of each position: finite for the angles that PyMC leaves unbounded."""
-    reach = np.full(layout.size, np.inf)
+    return np.where(_under(model, layout, ("circular",)), math.pi, np.inf)
+
+
+def _under(model: Any, layout: Layout, kinds: tuple[str, ...]) -> NDArray[np.bool_]:
+    """Tell for each position whether its transform has one of these names."""
+    mask = np.zeros(layout.size, bool)
     transforms = {
         model.rvs_to_values[rv].name: model.rvs_to_transforms.get(rv) for rv in model.free_RVs
     }
     for name, part, _, _ in layout.parts:
-        if getattr(transforms[name], "name", None) == "circular":
-            reach[part] = math.pi
-    return reach
+        mask[part] = getattr(transforms[name], "name", None) in kinds
+    return mask
 
 
 def transformed_positions(model: Any, layout: Layout) -> Index:
@@ -164,13 +168,7 @@ def transformed_positions(model: Any, layout: Layout) -> Index:
 
 def logit_mask(model: Any, layout: Layout) -> NDArray[np.bool_]:
     """Tell for each position whether its transform may be a logit, as that between bounds is."""
-    transforms = {
-        model.rvs_to_values[rv].name: how for rv, how in model.rvs_to_transforms.items() if how
-    }
-    mask = np.zeros(layout.size, bool)
-    for name, part, _, _ in layout.parts:
-        mask[part] = getattr(transforms.get(name), "name", None) in ("interval", "logodds")
-    return mask
+    return _under(model, layout, ("interval", "logodds"))
 
 
 def shared_inputs(outputs: Sequence[Any]) -> list[Any]:

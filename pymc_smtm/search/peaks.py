@@ -89,7 +89,7 @@ class Landscape:
     def _nearest(self, objective: Objective, point: Peak) -> list[tuple[int, Peak]]:
         """Return each peak's nearest place to `point`, the nearest first."""
         # A low spot may be joined to two peaks, and yet lie in the valley between them.
-        high = [(k, p) for k, p in self.places if p.lp > min(point.lp, self.peaks[k].lp) - VALLEY]
+        high = [(k, p) for k, p in self.places if p.lp >= min(point.lp, self.peaks[k].lp) - VALLEY]
         high.sort(key=lambda pair: pair[1].squares(point.x[None], objective.reach)[0])
         nearest: dict[int, Peak] = {}
         for k, place in high:

@@ -96,9 +96,10 @@ def _examine(
     ends: tuple[Peak, ...] = ()
     for _ in range(MAX_PASSES):
         nonlinear, normal, followers = rank_nonlinear(objective, peak, pattern)
+        leaders = ~normal & ~followers & (degrees > 0)
         # All scales are held in every conditional, or Newton would go down the neck of one.
         for place in () if rotation else (peak, *ends):
-            candidates = ~normal & ~followers & (degrees > 1) & unpinned(peak, held)
+            candidates = leaders & (degrees > 1) & unpinned(peak, held)
             held = find_scales(objective, place, pattern, candidates, held)
         # A conditional on one of several separate ridges would have to follow the others.
         apart = len(nonlinear) <= MAX_SCALES and not pattern[nonlinear][:, nonlinear].nnz

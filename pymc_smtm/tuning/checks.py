@@ -1,5 +1,7 @@
 """Checks that the density is one that tuning can fit: not random, and not improper."""
 
+import math
+
 import numpy as np
 
 from pymc_smtm.kernel.mixture import Mixture
@@ -34,4 +36,4 @@ def give_up(state: State, objective: Objective, direction: Array) -> None:
     """Take note that the density does not fall along `direction`."""
     state.found, state.direction = state.found | Found.IMPROPER, objective.name_direction(direction)
     state.mixture, state.modes = Mixture.of(state.mixture.main.affine), (Mode(),)
-    state.mixing = Mixing()
+    state.mixing, state.misfit = Mixing(), math.nan

@@ -128,7 +128,7 @@ def after_epoch(state: State, settings: Settings) -> Agenda:
     refitted, change = mixture.refit(fit, settings)
     several, refitted_fit = len(state.modes) > 1, Fit(refitted, fit.sample)
     gaining = change > mixture.SMALL_CHANGE or refitted_fit.misfit < GAINING * state.misfit
-    refitting = gaining and _epochs_are_cheap(state, settings)
+    refitting = gaining and _may_wait(state, settings, 1)
     # Among several modes, a sphere in a neck might be drawn away to another's bulk. So those that
     # are to get a warp are judged, and left, as they were.
     wanting = _want_warps(state, settings, fit if several else refitted_fit, refitting)
@@ -243,7 +243,7 @@ def _want_warps(state: State, settings: Settings, fit: Fit, refitting: bool) -> 
         return []
     masses = np.bincount(fit.mixture.modes, fit.masses)
     lost = state.mixing.stuck or state.mixing.drifting
-    if len(masses) == 1 and lost and _epochs_are_cheap(state, settings):
+    if len(masses) == 1 and lost and _may_wait(state, settings, 2):
         return []  # The chains may yet find higher ground.
     time = state.mixing.time * (LOOSE_MARGIN if is_loose(state, settings) else 1)
     saving = (time - FITTING_TIME * (1 if settings.sphere else settings.dim)) * DRAWS * masses
@@ -252,11 +252,8 @@ def _want_warps(state: State, settings: Settings, fit: Fit, refitting: bool) -> 
         wanted |= modes.shunned(state.modes, fit.sample.log_evidence, state.mixing.ess * masses)
         wanted |= modes.may_hide_mass(fit, state.modes)
         pitted = fit.pitted(DEEP_PIT if refitting and len(masses) == 1 else PIT)
-        wanted |= (
-            pitted
-            & (np.minimum(masses, modes.shares_of(state.modes)) > LEAST_PITTED)
-            & (settings.dim > 1)
-        )
+        large = np.minimum(masses, modes.shares_of(state.modes)) > LEAST_PITTED
+        wanted |= pitted & large & (settings.dim > 1)
     return [k for k in np.argsort(-masses).tolist() if wanted[k] and not state.modes[k].examined]
 
 
@@ -264,10 +261,10 @@ def _cost_of_a_warp(state: State, settings: Settings) -> float:
     return PEAKS * (state.search.cost if state.search else 0) + EVALS_A_VALUE * settings.dim
 
 
-def _epochs_are_cheap(state: State, settings: Settings) -> bool:
-    """Tell whether the epochs, with the next, would have cost less than a warp."""
+def _may_wait(state: State, settings: Settings, epochs: int) -> bool:
+    """Tell whether the epoch that comes so many `epochs` on would cost less than a warp."""
     latest = len(state.epoch.parts[0]) * state.epoch.made
-    return 4 * latest < _cost_of_a_warp(state, settings)
+    return bool(2**epochs * latest < _cost_of_a_warp(state, settings))
 
 
 def _may_grow(state: State, settings: Settings) -> bool:

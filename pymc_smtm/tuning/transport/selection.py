@@ -16,7 +16,7 @@ from pymc_smtm.settings import Array, Index
 from pymc_smtm.tuning.transport.sketch import SHAPE, SUMS, Sketch, features
 
 #: What a source offers: the kind, and the knot and the width in its standard deviations. The last
-#: two undo a logit, for the likelihood sees a bounded parameter itself, which levels off at a bound.
+#: two undo a logit, since the likelihood sees the parameter itself, which levels off at its bounds.
 OFFERS = np.array(
     [(LINEAR, 0, 1), (SQUARE, 0, 1), *((HINGE, at, way) for at in (-1, 0, 1) for way in (-1, 1))]
     + [(HINGE, at, math.copysign(0.2, at)) for at in np.linspace(-1.4, 1.4, 8)]
