@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pymc.util import get_value_vars_from_user_vars
 
 from pymc_smtm.chains.preload import load_kernel
@@ -96,6 +97,7 @@ class ModelDensity:
     vectorized = False
     prior: Callable[[Array, Array], Array] | None = None
     prior_draws: PriorDraws | None = None
+    logits: NDArray[np.bool_] | bool
 
     def __init__(
         self,

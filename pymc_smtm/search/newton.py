@@ -113,11 +113,8 @@ def maximise(
         for peak in known:
             if peak.summit and peak.holds(x[None], lp, objective.reach)[0]:
                 # The way to the end of a neck leads through the bulk.
-                return (
-                    best
-                    if best_mass > -math.inf and best.log_mass > peak.log_mass + LEVEL
-                    else peak
-                )
+                passed = best_mass > -math.inf and best.log_mass > peak.log_mass + SMALL_GAIN
+                return best if passed else peak
         objective.visit(x[None])
         lp, noise = objective.level(x, lp)
         small_gain = SMALL_GAIN + NOISE_MARGIN * noise

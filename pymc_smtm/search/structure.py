@@ -105,9 +105,7 @@ def _examine(
         apart = len(nonlinear) <= MAX_SCALES and not pattern[nonlinear][:, nonlinear].nnz
         held = held or nonlinear[: MAX_SCALES if apart else 1].tolist()
         # A curve that is fitted with unknown noise has a scale, but it is the curve that bends.
-        if (
-            ridge := find_ridge(objective, peak, ~normal & ~followers & (degrees > 0), held)
-        ) is not None:
+        if (ridge := find_ridge(objective, peak, leaders, held)) is not None:
             held, ridges = [*held, ridge], [*ridges, ridge]
         if len(held) == len(marginals):
             break

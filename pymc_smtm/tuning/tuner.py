@@ -246,9 +246,8 @@ class Tuner:
         state, epoch = self.state, self.state.epoch
         state.mixing = epoch.mixing(state.mixture)
         rows, ess = np.concatenate(epoch.draws), state.mixing.typical_ess
-        state.draws = Draws(
-            rows[:: max(1, int(len(rows) / max(ROWS_A_DRAW * ess, LEAST_ROWS)))], ess
-        )
+        stride = max(1, int(len(rows) / max(ROWS_A_DRAW * ess, LEAST_ROWS)))
+        state.draws = Draws(rows[::stride], ess)
         if self.state.leaps:
             x, lps = epoch.candidates
             state.archive = state.archive.added(Batch.of(state.mixture, len(x), x, lps))

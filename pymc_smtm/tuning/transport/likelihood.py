@@ -45,7 +45,8 @@ def fit_draws(sketch: Sketch, x: Array, ess: float) -> Sketch:
         rows = derivatives(free, x, scores)
         if made % STEPS == 1:
             least = ENTER * len(ones) / ess
-            new = choose_terms(x, sketch, scores, rows, free["target"], ones, least, 1)
+            # Draws are too few in the tails to place a sharp bend.
+            new = choose_terms(x, sketch, scores, rows, free["target"], ones, least, 1, sharp=False)
             sketch = replace(sketch, free=np.concatenate([free, new]))
             rows = np.vstack([rows, derivatives(new, x, scores)])
         targets, step = sketch.free["target"], np.empty(len(rows))

@@ -6,7 +6,7 @@ its terms alone.
 
 import math
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, product
 
 import numpy as np
 
@@ -15,13 +15,13 @@ from pymc_smtm.search.scales import MAX_NONLINEAR
 from pymc_smtm.settings import Array, Index
 from pymc_smtm.tuning.transport.sketch import SHAPE, SUMS, Sketch, features
 
-#: What a source offers: the kind, and the knot and the width in its standard deviations. The last
-#: two undo a logit, since the likelihood sees the parameter itself, which levels off at its bounds.
-OFFERS = np.array(
-    [(LINEAR, 0, 1), (SQUARE, 0, 1), *((HINGE, at, way) for at in (-1, 0, 1) for way in (-1, 1))]
-    + [(HINGE, at, math.copysign(0.2, at)) for at in np.linspace(-1.4, 1.4, 8)]
-    + [(TANH, 0, 0), (TANH_SQUARE, 0, 0)]
-)
+#: What a source offers: the kind, and the knot and the width in its standard deviations.
+_SMOOTH = [(LINEAR, 0, 1), (SQUARE, 0, 1), *product([HINGE], (-1, 0, 1), (-1, 1))]
+#: These follow a neck that sets in all at once.
+_SHARP = [(HINGE, at, math.copysign(0.2, at)) for at in np.linspace(-1.4, 1.4, 8)]
+#: These undo a logit. The likelihood sees the parameter itself, which levels off at its bounds.
+_BOUNDED = [(TANH, 0, 0), (TANH_SQUARE, 0, 0)]
+OFFERS = np.array([*_SMOOTH, *_SHARP, *_BOUNDED])
 #: The most terms that a value takes at once. The fit must catch up before more can be judged.
 MAX_NEW = 3
 #: A term is no use if the value's other terms explain all but this share of it.
@@ -37,17 +37,18 @@ def choose_terms(
     residuals: Array,
     least: float,
     most: int = MAX_NEW,
+    sharp: bool = True,
 ) -> Terms:
     """Return terms that each lower the sum of squared `residuals` by over `least`, the best first.
 
-    They use the sources of `sketch`.
-    `x` holds the points as columns, `scores` is as in `Sketch.scores`, and `design` has a row of
-    derivatives for each term so far, whose values are `targets`. All are weighted alike.
-    `residuals` has one row, or one for each value.
+    They use the sources of `sketch`, and may be `sharp`. `x` holds the points as columns, `scores`
+    is as in `Sketch.scores`, and `design` has a row of derivatives for each term so far, whose
+    values are `targets`. All are weighted alike. `residuals` has one row, or one for each value.
     """
     offers = np.concatenate([_offers(x), terms_of(source=0)])  # The last is a constant.
     rows, places = features(offers, x), np.arange(len(offers) - 1).reshape(len(x), -1)
     suited = (OFFERS[:, 0] < TANH) | np.broadcast_to(sketch.logits, len(x))[:, None]
+    suited[:, len(_SMOOTH) : -len(_BOUNDED)] = sharp
     chosen, gains = [offers[:0]], []
     for target, left in enumerate(np.broadcast_to(residuals, x.shape)):
         nonlinear, others = np.split(sketch.sources[target], [MAX_NONLINEAR])
