@@ -20,7 +20,7 @@ from pymc_smtm.search.lbfgs import End, lbfgs
 from pymc_smtm.search.newton import Peak
 from pymc_smtm.search.outskirts import far_starts
 from pymc_smtm.search.peaks import Landscape
-from pymc_smtm.search.profiles import profile_maxima
+from pymc_smtm.search.profiles import is_wavy, profile_maxima
 from pymc_smtm.search.starts import extra_starts, scattered, spread_of
 from pymc_smtm.search.valleys import VALLEY, dips
 from pymc_smtm.settings import Array
@@ -58,6 +58,8 @@ class Phase(StrEnum):
     #: This one gives no starts, but looks for a direction with no bound.
     BOUNDS = auto()
     RAYS = auto()
+    #: Nor does this one, which looks for signs of a period.
+    AXES = auto()
     WAVES = auto()
 
 
@@ -104,7 +106,7 @@ class Search:
     guess: Scale
     effort: Effort
     chosen: bool = False
-    phases: tuple[str, ...] = (Phase.FIRST, Phase.OWN, Phase.BOUNDS, Phase.RAYS, Phase.WAVES)
+    phases: tuple[str, ...] = tuple(Phase)
     known: Landscape = field(default_factory=Landscape)
     leads: tuple[Lead, ...] = ()
     homes: tuple[int, ...] = ()
@@ -137,6 +139,8 @@ class Search:
                 self.unbounded = unbounded_direction(objective, self.known.best, self.starts[0])
             case Phase.RAYS if objective.prior and objective.allow_dense and self._wave[0]:
                 self.take(objective, far_starts(objective, self.known.best))
+            case Phase.AXES if self._open and not (self.effort.uneven or objective.random):
+                self.effort.uneven = is_wavy(objective, self.known.best, self.scattered(objective))
             case Phase.WAVES if self._open and self.effort.uneven and not self.profiled:
                 self.take(
                     objective,

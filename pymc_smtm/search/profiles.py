@@ -15,9 +15,13 @@ from pymc_smtm.settings import Array, Index
 
 #: A grid begins with this many cells, which hold equal shares of the prior.
 CELLS = 16
-#: They are halved while that brings out this many times as many maxima, and there are more than the
-#: second number; but not past the third number of evaluations.
-MORE_MAXIMA, FEW_MAXIMA, MAX_EVALS = 1.25, 2, 40_000
+#: An axis with more maxima than this is wavy. One or two more are common beside a plateau.
+FEW_MAXIMA = 2
+#: Cells are halved where the profile turns twice within this many, and for the second number to
+#: either side, which may look smooth by chance. So each wave ends up with six points or more.
+CROWDED, MARGIN = 2, 3
+#: That is done at most this often, and not past the second number of evaluations.
+MAX_HALVINGS, MAX_EVALS = 12, 40_000
 #: A maximum stands this far above its lower neighbour, so that a plateau has none.
 RELIEF = 0.1
 
@@ -27,26 +31,42 @@ def profile_maxima(objective: Objective, peak: Peak, scattered: Array, count: in
 
     The `scattered` rows show the range of each value.
     """
-    knots = np.quantile(scattered, np.linspace(0, 1, 4 * CELLS + 1), axis=0)
+    knots = np.quantile(scattered, np.linspace(0, 1, CELLS + 1), axis=0)
     found = [_maxima_along(objective, peak, i, knots[:, i]) for i in range(len(peak.x))]
     x, lps = map(np.concatenate, zip(*found, strict=True))
     highest = np.argsort(-rounded(lps - peak.lp), kind="stable")[:count]
     return x[highest], lps[highest]
 
 
-def _maxima_along(objective: Objective, peak: Peak, index: int, knots: Array) -> Points:
-    dim, cells, maxima = len(peak.x), CELLS, np.zeros(0, np.intp)
-    x, lps, shares = np.empty((0, dim)), np.empty(0), np.linspace(0, 1, CELLS + 1)
-    while True:
-        values = np.interp(shares, np.linspace(0, 1, len(knots)), knots)
+def is_wavy(objective: Objective, peak: Peak, scattered: Array) -> bool:
+    """Tell whether the density has many maxima along any axis through `peak`, on a coarse grid."""
+    values = np.quantile(scattered, (np.arange(CELLS) + 0.5) / CELLS, axis=0)
+    x = np.where(np.eye(len(peak.x), dtype=bool)[:, None], values, peak.x)
+    rises = rounded(objective(np.concatenate(x)) - peak.lp).reshape(-1, CELLS)
+    return any(len(_maxima(row)) > FEW_MAXIMA for row in rises)
+
+
+def _maxima_along(objective: Objective, peak: Peak, index: int, values: Array) -> Points:
+    x, lps = np.empty((0, len(peak.x))), np.empty(0)
+    for _ in range(MAX_HALVINGS + 1):
         more, heights = _profile(objective, peak, index, values)
-        x, lps = np.vstack([x, more]), np.append(lps, heights)
-        order, before = np.argsort(x[:, index], kind="stable"), len(maxima)
-        maxima = order[_maxima(rounded(lps[order] - peak.lp))]
-        resolved = len(maxima) <= max(FEW_MAXIMA, MORE_MAXIMA * before)
-        if resolved or 2 * cells * (dim + 1) > MAX_EVALS:
-            return x[maxima], lps[maxima]
-        shares, cells = (np.arange(cells) + 0.5) / cells, 2 * cells
+        order = np.argsort(np.append(x[:, index], values), kind="stable")
+        x, lps = np.vstack([x, more])[order], np.append(lps, heights)[order]
+        maxima = _maxima(rises := rounded(lps - peak.lp))
+        cells = _unresolved(rises)
+        values = (x[cells, index] + x[cells + 1, index]) / 2
+        afforded = (len(lps) + len(values)) * (len(peak.x) + 1) <= MAX_EVALS
+        if not (len(values) and len(maxima) > FEW_MAXIMA and afforded):
+            break
+    return x[maxima], lps[maxima]
+
+
+def _unresolved(heights: Array) -> Index:
+    """Return the cells between `heights` that are too wide to show the profile."""
+    turns = np.union1d(_maxima(heights), _maxima(-heights))
+    crowded = turns[1:][np.diff(turns) <= CROWDED]
+    cells = crowded[:, None] + np.arange(-CROWDED - MARGIN, MARGIN)
+    return np.unique(np.clip(cells, 0, len(heights) - 2))
 
 
 def _maxima(heights: Array) -> Index:

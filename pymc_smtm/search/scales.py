@@ -119,7 +119,7 @@ def find_ridge(objective: Objective, peak: Peak, candidates: Mask, held: list[in
     if not len(free := free[falls > BENT * FAR**2 / 2]):
         return None
     lines, offsets = STEP * objective.rng.standard_normal((2, SAMPLES, len(rows)))
-    roots = [rows, *(_holding(rows, k) for k in free)]
+    roots = [rows, *(_holding(rows, k) for k in free.tolist())]
     whole, *left = (third_differences(site, offsets @ r.T, lines @ r.T).mean() for r in roots)
     return int(free[np.argmin(left)]) if min(left) < LEFT_OVER * whole else None
 

@@ -38,8 +38,9 @@ FIRST_WEIGHT, NARROWEST, WIDEST = 0.1, 0.05, 0.7
 FAR = 4.0
 #: An angle is wide if its standard deviation is this share of half its period.
 WIDE = 0.12
-#: One is dropped if the misfit would be less than this many times this power of itself without it.
-USELESS = 1.02
+#: One is dropped if the misfit would be less than this much higher without it. That is no share of
+#: the misfit, or one huge weight elsewhere would cost the mixture all that it had learned.
+USELESS = 0.06
 
 
 def refit(fit: Fit, settings: Settings) -> tuple[Mixture, float]:
@@ -156,7 +157,7 @@ def pruned(fit: Fit) -> Fit:
     """Drop the components that the fit can do without, one by one. A mode keeps its own."""
     while extra := len(fit.mixture.owners):
         misfits = fit.misfits_without()[-extra:]
-        if not misfits.min() < USELESS * fit.misfit**USELESS:
+        if not misfits.min() < fit.misfit + USELESS:
             break
         fit = fit.without(int(misfits.argmin()) - extra)
     return fit

@@ -109,7 +109,7 @@ def advance(state: State, settings: Settings, objective: Objective, chains: Poin
                 searches = _search_again(state)
                 following = (Multistart(),) if searches else (Grow(rounds + 1),)
                 # A fit that is new in kind needs epochs of its own, even if tuning was to end.
-                rest = EPOCH if searches or not state.epochs else rest
+                rest = EPOCH if searches or not state.walked else rest
     state.agenda = () if state.improper else (*following, *rest)
 
 
@@ -187,7 +187,7 @@ def _check(state: State, settings: Settings, objective: Objective, chains: Point
     if not settings.fitted:
         return ()
     state.fence_in(objective.prior, chains[0])
-    if state.epochs and not state.mixing.trusted:
+    if state.walked and not state.mixing.trusted:
         checks.follow_strays(state, objective, chains)
     if newly_random and state.search:  # The noise has misled it.
         state.search, state.placed, state.archive = None, (), Archive()

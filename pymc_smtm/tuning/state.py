@@ -168,7 +168,12 @@ class State:
         """Return the mixture, as all the points show it."""
         return Fit(self.mixture, pool(self.archive, self.draws))
 
-    def start_over(self) -> None:
-        """Forget the epochs so far, which are no guide to a fit that is new."""
-        self.epochs, self.epoch, self.mixing = 0, Epoch(), Mixing()
+    @property
+    def walked(self) -> bool:
+        """Whether an epoch has shown how the chains mix on this fit."""
+        return self.mixing != Mixing()
+
+    def start_over(self, epochs: int = 0) -> None:
+        """Forget the mixing, since the fit is new, and go on as after so many `epochs`."""
+        self.epochs, self.epoch, self.mixing = epochs, Epoch(), Mixing()
         self.leap_acceptance = moves.FIRST_ACCEPTANCE

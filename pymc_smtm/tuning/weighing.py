@@ -80,7 +80,8 @@ def grow(state: State, settings: Settings, objective: Objective, chains: Points)
         return False
     state.mixture, state.misfit = fit.mixture, fit.misfit
     if fit.misfit < NEW_FIT * before.misfit:
-        state.start_over()
+        # Components may come and go without end, so the epochs must go on growing.
+        state.start_over(state.epochs)
         state.landing = _spread_out(fit.sample, len(chains[0]), objective.rng)
     return True
 
