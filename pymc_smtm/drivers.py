@@ -78,7 +78,7 @@ def sample(
         Sample until the smallest bulk effective sample size of the sampled values reaches this,
         and their R-hat is at most 1.01. A run that stops gaining ends with a warning.
     tune : int, default 1000
-        The most tuning draws. Tuning ends as soon as it has settled.
+        The most tuning draws, each time that it tunes. Tuning ends as soon as it has settled.
     chains : int, default 4
         Where the sphere fits, each keeps about ten workers busy.
     cores : int, optional

@@ -14,6 +14,7 @@ from pymc_smtm import SMTMWarning
 from pymc_smtm.checkpoint import reader
 from pymc_smtm.diagnostics import report
 from pymc_smtm.results import spells
+from pymc_smtm.tuning import schedule
 
 
 def sample(loglike, prior, **options):
@@ -165,6 +166,34 @@ def test_a_step_that_meets_missed_mass_says_so():
         result = pm.sample(4000, step=step, tune=5, chains=3, cores=1, **QUIET)
     assert any("tuning had missed" in str(warning.message) for warning in caught)
     assert any(found.serious and found.topic == "stay" for found in report(result).findings)
+
+
+def test_tuning_that_ends_before_it_has_examined_a_neck_has_not_settled():
+    with pytest.warns(SMTMWarning, match="had not settled"):
+        run(funnel, np.full(4, 0.1), tune=1, draws=100, chains=64)
+
+
+def test_a_search_that_the_budget_ends_between_rounds_still_moves_the_chains():
+    for budget in range(100, 400, 25):
+        options = {"max_tune_evals": budget, "N": 8, "N_tune": 8, "draws": 1}
+        with warnings.catch_warnings(action="ignore", category=SMTMWarning):
+            result = run(lambda x: normal(x, 1000), np.zeros(3), **options)
+        assert result.posterior["x"].min() > 900
+
+
+def test_growth_does_not_keep_the_epochs_short(monkeypatch):
+    """On many low aliases, each new component is soon outdone by another."""
+    rng, lengths, after_epoch = np.random.default_rng(3), [], schedule.after_epoch
+    waves = rng.uniform(20, 200, (30, 1))
+
+    def noting(state, settings):
+        lengths.append(state.epoch.made)
+        return after_epoch(state, settings)
+
+    monkeypatch.setattr(schedule, "after_epoch", noting)
+    with warnings.catch_warnings(action="ignore", category=SMTMWarning):
+        run(lambda x: normal(x) + np.cos(waves * x[:, 0]).sum(0) / 2, [0.0], search=0, draws=1)
+    assert len(lengths) < 16
 
 
 def test_a_spell_counts_only_where_leaps_work():

@@ -145,6 +145,16 @@ def test_only_the_component_that_adds_nothing_is_dropped():
     assert [own.loc[0] for own in kept.spheres] == [0, 9]
 
 
+def test_a_huge_weight_elsewhere_costs_no_component_its_place():
+    def logp(x):
+        return np.logaddexp(two_modes(x), normal(x, -30.0, 0.1))
+
+    known = even(sphere([0, 0], 0.4), sphere([9, 9], 0.5), sphere([0, 0]), owners=(0,))
+    fit = fit_of(logp, known, even(sphere([-30, -30], 0.1)))
+    assert fit.misfit > 100
+    assert len(mixture.pruned(fit).mixture) == 3
+
+
 def test_modes_are_the_groups_that_overlap_in_the_order_of_their_places():
     known = even(sphere([0.5, 0]), sphere([-0.5, 0]), sphere([9, 9], 0.5), owners=(1,))
     found, records = modes.regrouped(fit_of(two_modes, known), [Mode(), Mode()])

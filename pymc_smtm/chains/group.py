@@ -143,7 +143,10 @@ class Chains:
     def exhausted(self, evaluator: Evaluator) -> bool:
         """Tell whether tuning has run out of evaluations, and let it know if it has."""
         if (exhausted := not self._affordable(evaluator)) and not self.settled:
+            before = evaluator.count
             self._tuner.cut()
+            self._land(evaluator)
+            self.charge(evaluator.count - before)
         return exhausted
 
     def place(self, points: Array, lps: Sequence[float], evals: int, nonfinite: int) -> None:
@@ -165,14 +168,17 @@ class Chains:
         # Each chain may need one more evaluation, where it lands.
         limit = evaluator.count + self.allowance - self.spent(evaluator) - len(members)
         with objective_for(evaluator, members, self._tuner, self._settings, limit) as objective:
-            landing = self._tuner.work(objective, self._positions())
-        if landing:
-            land(evaluator, members, *landing)
-            self._share_step()
+            self._tuner.work(objective, self._positions())
+        self._land(evaluator)
         self.charge(evaluator.count - before[0], evaluator.nonfinite - before[1])
         if evaluator.remote and self.random:
             raise ValueError(RANDOM_ON_WORKERS)
         return True
+
+    def _land(self, evaluator: Evaluator) -> None:
+        if landing := self._tuner.take_landing(evaluator.prior):
+            land(evaluator, self.members, *landing)
+            self._share_step()
 
     def tune(self, evaluator: Evaluator) -> Draws:
         """Make one tuning draw, which is a bounded amount of work, unless it is `exhausted`."""
@@ -332,7 +338,7 @@ class Chains:
         return State(
             kernel, findings, self.frozen, self.started, *self._positions(), z, jacobian, rngs,
             self._unreported.copy(), self._visits, self._worst, self.restarts, snapshot,
-            self._blobs(),
+            self._blobs(), sum(int(chain.registers["spare"]) for chain in members),
         )  # fmt: skip
 
     def restore(self, state: State, elapsed: int = 0, codes: tuple[int, ...] = ()) -> None:
@@ -359,5 +365,7 @@ class Chains:
                 for name, value in zip(_STEERING, state.snapshot["steering"][c], strict=True):
                     chain.registers[name] = value
             chain.rng.bit_generator.state = state.rngs[c]
+        if not state.snapshot:
+            self.members[0].registers["spare"] = state.spare
         self._unreported, self.started = state.unreported.copy(), state.started
         self._visits, self._worst, self.restarts = state.visits, state.worst, state.restarts

@@ -271,6 +271,8 @@ class Run:
     def _fall_short(self, cause: str, remedy: str) -> None:
         out_of = f" of {self._plan.draws}" if self._plan.draws else ""
         when = f"after {self._drawn}{out_of} draws" if self._chains.frozen else "during tuning"
+        if self._chains.restarts and not self._chains.frozen:
+            when += ", which began again when a chain stuck. The earlier draws are now tuning draws"
         self._stopping.fall_short(f"{cause} {when}", remedy, self._drawn)
 
     def _account_for_the_rest(self) -> None:

@@ -82,6 +82,8 @@ class State:
         Until tuning ends, the tuner's private state, if this release can read it.
     blobs : dict
         Those at the points.
+    spare : int
+        The evaluations so far that a serial loop would have skipped.
     """
 
     kernel: Kernel
@@ -99,6 +101,7 @@ class State:
     restarts: tuple[int, ...]
     snapshot: dict[str, Any] | None
     blobs: Blobs
+    spare: int = 0
 
     @property
     def exact(self) -> bool:
@@ -124,6 +127,7 @@ class State:
             "visits": self.visits,
             "worst": self.worst,
             "restarts": list(self.restarts),
+            "spare": self.spare,
             "frozen": self.frozen,
             "started": self.started,
             "chains": _pick(self, _CHAINS),
@@ -143,6 +147,7 @@ class State:
             visits=record.get("visits", np.zeros(0)),
             worst=record.get("worst", np.zeros(0)),
             restarts=tuple(record.get("restarts", ())),
+            spare=record.get("spare", 0),
             frozen=record["frozen"],
             started=record["started"],
             snapshot=snapshot if snapshot and snapshot["tag"] == TAG else None,

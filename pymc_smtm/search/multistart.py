@@ -124,7 +124,9 @@ class Search:
         return not (self.leads or self.phases) or len(self.known.modes) > MAX_MODES
 
     def advance(self, objective: Objective) -> None:
-        """Make one round of calls."""
+        """Make one round of calls, if any is left."""
+        if self.finished:
+            return
         objective.visit(np.vstack([self.starts, *(peak.x for peak in self.known.peaks)]))
         if self.leads:
             self._follow(objective)

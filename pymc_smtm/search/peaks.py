@@ -42,13 +42,15 @@ class Landscape:
         return [peak for peak in self.peaks if not peak.log_mass < floor]
 
     @property
-    def major(self) -> list[Peak]:
-        """Those that may matter, given that those estimates err, the best first.
+    def massive(self) -> list[Peak]:
+        """Those that may matter, given that those estimates err."""
+        return [peak for peak in self.peaks if not peak.log_mass < self._floor]
 
-        A high peak is one however narrow it is, for it may be the end of a neck.
-        """
-        high = self.best.lp - VALLEY
-        major = (peak for peak in self.peaks if not peak.log_mass < self._floor or peak.lp > high)
+    @property
+    def major(self) -> list[Peak]:
+        """Those, and any high peak, for it may be the end of a neck. The best is first."""
+        high, massive = self.best.lp - VALLEY, self.massive
+        major = (peak for peak in self.peaks if peak in massive or peak.lp > high)
         return sorted(major, key=lambda peak: -peak.log_mass)
 
     @property

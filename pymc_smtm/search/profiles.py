@@ -32,6 +32,8 @@ def profile_maxima(objective: Objective, peak: Peak, scattered: Array, count: in
     The `scattered` rows show the range of each value.
     """
     knots = np.quantile(scattered, np.linspace(0, 1, CELLS + 1), axis=0)
+    if objective.prior:  # Its draws stop short of its ends, and the fence guards what lies beyond.
+        knots = np.pad(knots, ((1, 1), (0, 0)), "reflect", reflect_type="odd")
     found = [_maxima_along(objective, peak, i, knots[:, i]) for i in range(len(peak.x))]
     x, lps = map(np.concatenate, zip(*found, strict=True))
     highest = np.argsort(-rounded(lps - peak.lp), kind="stable")[:count]

@@ -55,7 +55,7 @@ def place(state: State, settings: Settings, search: Search) -> bool:
     homes = [end if end in major else major[0] for end in ends]
     state.searched = max(state.searched, search.effort.starts)
     if not state.leaps:
-        several = len(major) > 1 or (homes != ends and not settings.fitted)
+        several = len(known.massive) > 1 or (homes != ends and not settings.fitted)
         state.found = state.found & ~Found.MODES | Found.MODES * several
     highest = max(peak.lp for peak in major) + SURPRISE
     state.ceiling = max(highest, state.ceiling) if state.placed else highest

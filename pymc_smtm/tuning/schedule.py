@@ -1,4 +1,4 @@
-"""The order of tuning. No other file decides what comes next.
+"""The order of tuning. No other file chooses a task.
 
 A run goes through these tasks, of which a plain posterior needs only the first three.
 
@@ -27,6 +27,7 @@ from pymc_smtm.tuning import checks, mixture, modes, paper, placing, warping, we
 from pymc_smtm.tuning.archive import Archive
 from pymc_smtm.tuning.assess import Fit
 from pymc_smtm.tuning.elliptical import MIN_ESS
+from pymc_smtm.tuning.findings import Found
 from pymc_smtm.tuning.state import (
     Agenda,
     Check,
@@ -115,6 +116,19 @@ def advance(state: State, settings: Settings, objective: Objective, chains: Poin
 
 def after_epoch(state: State, settings: Settings) -> Agenda:
     """Refit to the epoch that has ended, and return what comes next."""
+    agenda = _refit_and_choose(state, settings)
+    if not state.found & Found.CUT:
+        return agenda
+    state.unfinished |= is_wanting(agenda)
+    return (Walk(),) if Walk() in agenda else ()
+
+
+def is_wanting(agenda: Agenda) -> bool:
+    """Tell whether tuning would miss a mode or a neck if it ended before this `agenda`."""
+    return any(isinstance(task, Multistart | Temper | Examine | Train) for task in agenda)
+
+
+def _refit_and_choose(state: State, settings: Settings) -> Agenda:
     if state.mixing.stuck and state.epoch.made > HOPELESS and not state.shared:
         return ()
     if not settings.fitted:
@@ -161,7 +175,8 @@ def abandon(state: State, settings: Settings) -> None:
             warping.install(state, settings, mode, training)
         case Multistart() | Temper() if state.search and state.search.known.peaks:
             placing.place(state, settings, state.search)
-    state.agenda, state.unfinished = (Walk(),), not isinstance(task, Check | Grow)
+    state.unfinished |= is_wanting(state.agenda) or isinstance(task, Weigh)
+    state.agenda = (Walk(),)
 
 
 def is_loose(state: State, settings: Settings) -> bool:

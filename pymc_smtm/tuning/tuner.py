@@ -19,7 +19,7 @@ from pymc_smtm.tuning.archive import Batch
 from pymc_smtm.tuning.epoch import Epoch, Mixing
 from pymc_smtm.tuning.findings import Findings, Found
 from pymc_smtm.tuning.sample import Draws
-from pymc_smtm.tuning.schedule import EPOCH, LOOSE_MARGIN, first_agenda, is_loose
+from pymc_smtm.tuning.schedule import EPOCH, LOOSE_MARGIN, first_agenda, is_loose, is_wanting
 from pymc_smtm.tuning.state import (
     Agenda,
     Examine,
@@ -101,6 +101,7 @@ class Tuner:
         )
         state.fence, state.elapsed, state.codes = kernel.fence, elapsed, codes
         state.mixing, state.searched = Mixing(time=findings.time), findings.searched
+        state.nonfinite = bool(findings.hole or len(findings.walls))
         state.found = findings.found & (Found.MODES | Found.MOVED | Found.CROWDED)
 
     def snapshot(self) -> Any:
@@ -139,17 +140,20 @@ class Tuner:
         if self.task_due:
             schedule.abandon(self.state, self._settings)
 
-    def work(self, objective: Objective, chains: Points) -> Points | None:
-        """Make one round of calls between transitions, and return any new places for the chains."""
+    def work(self, objective: Objective, chains: Points) -> None:
+        """Make one round of calls between transitions."""
         try:
             schedule.advance(self.state, self._settings, objective, chains)
         except Exhausted:
             if (search := self.state.search) and not search.finished:
                 search.cut_short(objective.reached)
             self.cut()
+
+    def take_landing(self, prior: LogDensity | None) -> Points | None:
+        """Return any new places for the chains, once."""
         landing, self.state.landing = self.state.landing, None
         if landing:
-            self.state.fence_in(objective.prior, landing[0])
+            self.state.fence_in(prior, landing[0])
         return landing
 
     @property
@@ -237,8 +241,6 @@ class Tuner:
             return False
         self._measure()
         state.agenda = schedule.after_epoch(state, settings)
-        if state.found & Found.CUT and state.agenda:
-            state.agenda = (Walk(),)
         state.epochs, state.epoch = state.epochs + 1, Epoch()
         return True
 
@@ -256,6 +258,9 @@ class Tuner:
     def finish(self, chains: Points, most_thin: int = MAX_THIN) -> tuple[Kernel, Findings]:
         """End tuning, wherever it has got to. `most_thin` is the thinning that can be afforded."""
         settings, state = self._settings, self.state
+        # Pits are looked for after an epoch, so without one a neck may lie unseen.
+        unseen = state.found & Found.CUT and not (state.walked or state.modes[0].examined)
+        wanting = settings.fitted and not self._shared and (unseen or is_wanting(state.agenda))
         # A part of an epoch is the better guide once it is about as long as the last whole one.
         if state.epoch.made > (self._epoch_length / 3 if state.epochs else 0):
             self._measure()
@@ -272,7 +277,7 @@ class Tuner:
         found |= Found.SHARED_NOISE * bool(self._shared and state.noise)
         found |= Found.STUCK * state.mixing.stuck
         found |= Found.THINNING * (not settings.thin and needed > MAX_THIN)
-        trusted = state.mixing.trusted and not state.unfinished
+        trusted = state.mixing.trusted and not (state.unfinished or wanting)
         if settings.thin and not settings.fitted:  # Nothing rests on the mixing.
             trusted = settings.adapt == "none" or not state.mixing.drifting
         findings = replace(findings, found=int(found), settled=trusted)

@@ -31,8 +31,8 @@ FARTHEST = 4.5
 MAX_ERROR = 5.0
 #: Below this misfit, the sphere loses more leaps than the warp does: its own is about 0.5.
 GOOD_FIT = 0.35
-#: Above this misfit, chains stick in places, and a short epoch understated their autocorrelation
-#: time up to tenfold. Above the second, the conditionals have misled the fit, and it is of no use.
+#: Above this misfit, chains stick in places, so more rounds are worth a try. Above the second, the
+#: conditionals have misled the fit, and it is of no use.
 LOOSE, USABLE = 0.6, 3.0
 #: A fit that is this many times worse than the best is no place to go on from.
 SETBACK = 2.0
