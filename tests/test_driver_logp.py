@@ -175,8 +175,8 @@ def test_any_result_that_holds_one_real_number_will_do(wrap):
 
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_arithmetic_on_one_value_needs_no_sum(vectorized):
-    found = sample_logp(lambda x: -0.5 * (x - 2) ** 2, [0], vectorized=vectorized, **WHOLE)
-    assert_same_run(found, sample_logp(lambda x: -0.5 * (x[0] - 2) ** 2, [0], **WHOLE))
+    found = sample_logp(lambda x: -np.square(x - 2) / 2, [0], vectorized=vectorized, **WHOLE)
+    assert_same_run(found, sample_logp(lambda x: -np.square(x[0] - 2) / 2, [0], **WHOLE))
 
 
 def masked_sum(x):

@@ -169,7 +169,7 @@ def test_a_step_that_meets_missed_mass_says_so():
 
 
 def test_tuning_that_ends_before_it_has_examined_a_neck_has_not_settled():
-    with pytest.warns(SMTMWarning, match="had not settled"):
+    with pytest.warns(SMTMWarning, match="before it had settled"):
         run(funnel, np.full(4, 0.1), tune=1, draws=100, chains=64)
 
 

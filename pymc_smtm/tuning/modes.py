@@ -33,7 +33,7 @@ EXPLAINED = 2.0
 #: Two components are in one mode if they share this much of each one's mass. Two normal
 #: densities with a valley of 3 between them share a third of that.
 OVERLAP = 0.015
-#: Those that already are stay so while they share this much of the lesser, as along a thin ridge.
+#: Those that are or were stay so while they share this much of the lesser, as along a thin ridge.
 TOUCHING = 1e-4
 #: A mode is minor below this share, a few times that at which it is dropped. A value tells two
 #: modes apart if they differ by the second number of deviations, which is far above a fit's error.
@@ -56,6 +56,8 @@ class Mode:
         The log of the mass that this saw, which may be only a part of the mode's.
     sketch : Sketch or None
         If the density's values gave no warp of use, one that is fitted to draws instead.
+    split : bool
+        Whether it has split off from another, perhaps only for want of points between them.
     """
 
     peak: Peak | None = None
@@ -63,6 +65,7 @@ class Mode:
     necks: tuple[Neck, ...] | None = None
     log_examined: float = math.inf
     sketch: Sketch | None = None
+    split: bool = False
 
     @property
     def examined(self) -> bool:
@@ -175,7 +178,9 @@ def regrouped(fit: Fit, modes: Sequence[Mode]) -> tuple[Mixture, tuple[Mode, ...
     near = largest > OVERLAP * masses
     # Each component keeps to one mode, its nearest's, or a small one might bridge a valley.
     homes = mixture.modes[np.where(near, nearest, np.arange(len(mixture)))]
-    linked = (homes[:, None] == homes) & (overlaps > TOUCHING * np.minimum.outer(masses, masses))
+    split = np.array([mode.split for mode in modes])[homes]
+    linked = (homes[:, None] == homes) | split
+    linked &= overlaps > TOUCHING * np.minimum.outer(masses, masses)
     linked |= overlaps > OVERLAP * np.maximum.outer(masses, masses)
     # One that is slight and far out in a tail stays with the mode that it grew from.
     joining = np.flatnonzero(near | (masses < NOTABLE))
@@ -188,8 +193,8 @@ def regrouped(fit: Fit, modes: Sequence[Mode]) -> tuple[Mixture, tuple[Mode, ...
     found = []
     for label, k in enumerate(rank[np.unique(labels[rank], return_index=True)[1]]):
         # One that has split off from a mode shares that one's turn at a warp.
-        split = Mode(necks=() if modes[mixture.modes[k]].examined else None)
-        mode = modes[k] if k < len(modes) else split
+        new = Mode(necks=() if modes[mixture.modes[k]].examined else None, split=True)
+        mode = modes[k] if k < len(modes) else new
         # A mass that owes nothing to the chains stands, since it can show that they shun the mode.
         if not (mode.peak and np.array_equal(labels == label, mixture.modes == k)):
             log_share = float(np.log(masses[labels == label].sum()))

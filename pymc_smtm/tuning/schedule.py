@@ -202,7 +202,7 @@ def _check(state: State, settings: Settings, objective: Objective, chains: Point
     if not settings.fitted:
         return ()
     state.fence_in(objective.prior, chains[0])
-    if state.walked and not state.mixing.trusted:
+    if state.epochs and not state.mixing.trusted:
         checks.follow_strays(state, objective, chains)
     if newly_random and state.search:  # The noise has misled it.
         state.search, state.placed, state.archive = None, (), Archive()
