@@ -19,7 +19,7 @@ from pymc_smtm.search.multistart import Search
 from pymc_smtm.search.newton import Peak, maximise
 from pymc_smtm.search.outskirts import far_starts
 from pymc_smtm.search.peaks import Landscape
-from pymc_smtm.search.profiles import is_wavy, profile_maxima
+from pymc_smtm.search.profiles import profile_maxima, wavy_axes
 from pymc_smtm.search.rotation import Rotation, find_rotation, in_a_neck
 from pymc_smtm.search.scales import unpinned
 from pymc_smtm.search.sparse_hessian import linked
@@ -160,9 +160,9 @@ def test_a_search_is_rugged_if_its_starts_end_apart(logp, rugged):
 
 def test_only_a_density_with_many_maxima_along_an_axis_is_wavy():
     scattered = np.random.default_rng(0).uniform(-9, 9, (500, 2))
-    for logp, wavy in (normal, False), (lambda x: np.cos(50 * x[:, 0]) + normal(x[:, 1:]), True):
+    for logp, wavy in (normal, []), (lambda x: np.cos(50 * x[:, 0]) + normal(x[:, 1:]), [0]):
         objective = objective_of(logp, 2)
-        assert is_wavy(objective, peak_at(objective, [0, 0]), scattered) == wavy
+        assert wavy_axes(objective, peak_at(objective, [0, 0]), scattered) == wavy
 
 
 def test_a_profile_finds_the_best_of_hundreds_of_aliases():

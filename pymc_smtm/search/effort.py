@@ -45,7 +45,7 @@ class Effort:
     futile_evals : int
         Those of Newton's method since then.
     uneven : bool
-        Whether any start has led elsewhere than to the best peak.
+        Whether there is any sign of other peaks than the best.
     """
 
     asked: int | None

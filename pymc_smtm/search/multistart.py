@@ -20,7 +20,7 @@ from pymc_smtm.search.lbfgs import End, lbfgs
 from pymc_smtm.search.newton import Peak
 from pymc_smtm.search.outskirts import far_starts
 from pymc_smtm.search.peaks import Landscape
-from pymc_smtm.search.profiles import is_wavy, profile_maxima
+from pymc_smtm.search.profiles import profile_maxima, wavy_axes
 from pymc_smtm.search.starts import extra_starts, scattered, spread_of
 from pymc_smtm.search.valleys import VALLEY, dips
 from pymc_smtm.settings import Array
@@ -41,6 +41,7 @@ NARROWING = 0.01
 SIDE_BY_SIDE = 44
 #: The share of starts that ended where no other did estimates the share of basins that are unseen
 #: (Good 1953). The density is rugged above this, if it is at least the second number of starts.
+#: As many ends at different spots of the known peaks show that it is uneven.
 RUGGED, LEAST_LONE = 0.5, 5
 #: Profiles and tempering cost too much past this many values.
 MAX_DIM = 30
@@ -142,7 +143,8 @@ class Search:
             case Phase.RAYS if objective.prior and objective.allow_dense and self._wave[0]:
                 self.take(objective, far_starts(objective, self.known.best))
             case Phase.AXES if self._open and not (self.effort.uneven or objective.random):
-                self.effort.uneven = is_wavy(objective, self.known.best, self.scattered(objective))
+                wavy = wavy_axes(objective, self.known.best, self.scattered(objective))
+                self.effort.uneven = bool(wavy)
             case Phase.WAVES if self._open and self.effort.uneven and not self.profiled:
                 self.take(
                     objective,
@@ -319,6 +321,7 @@ class Search:
                 self._arrive(lead, k)
                 effort.futile_evals += objective.spent - before
                 effort.uneven |= k == count and known.peaks[k].summit
+                effort.uneven |= len(known.spots) >= LEAST_LONE
                 if k == count and known.peaks[k] in known.modes:
                     effort.renew()
             elif promising:

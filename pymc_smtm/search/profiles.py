@@ -22,6 +22,8 @@ FEW_MAXIMA = 2
 CROWDED, MARGIN = 2, 3
 #: That is done at most this often, and not past the second number of evaluations.
 MAX_HALVINGS, MAX_EVALS = 12, 40_000
+#: Past this many values, only an axis that has a second maximum is worth its profile.
+FEW_VALUES = 6
 #: A maximum stands this far above its lower neighbour, so that a plateau has none.
 RELIEF = 0.1
 
@@ -34,18 +36,25 @@ def profile_maxima(objective: Objective, peak: Peak, scattered: Array, count: in
     knots = np.quantile(scattered, np.linspace(0, 1, CELLS + 1), axis=0)
     if objective.prior:  # Its draws stop short of its ends, and the fence guards what lies beyond.
         knots = np.pad(knots, ((1, 1), (0, 0)), "reflect", reflect_type="odd")
-    found = [_maxima_along(objective, peak, i, knots[:, i]) for i in range(len(peak.x))]
-    x, lps = map(np.concatenate, zip(*found, strict=True))
+    axes = (
+        range(len(peak.x))
+        if len(peak.x) <= FEW_VALUES
+        else wavy_axes(objective, peak, scattered, 1)
+    )
+    found = [_maxima_along(objective, peak, i, knots[:, i]) for i in axes]
+    x, lps = map(np.concatenate, zip((scattered[:0], np.empty(0)), *found, strict=True))
     highest = np.argsort(-rounded(lps - peak.lp), kind="stable")[:count]
     return x[highest], lps[highest]
 
 
-def is_wavy(objective: Objective, peak: Peak, scattered: Array) -> bool:
-    """Tell whether the density has many maxima along any axis through `peak`, on a coarse grid."""
+def wavy_axes(
+    objective: Objective, peak: Peak, scattered: Array, most: int = FEW_MAXIMA
+) -> list[int]:
+    """Return the axes through `peak` along which a coarse grid shows more maxima than `most`."""
     values = np.quantile(scattered, (np.arange(CELLS) + 0.5) / CELLS, axis=0)
     x = np.where(np.eye(len(peak.x), dtype=bool)[:, None], values, peak.x)
     rises = rounded(objective(np.concatenate(x)) - peak.lp).reshape(-1, CELLS)
-    return any(len(_maxima(row)) > FEW_MAXIMA for row in rises)
+    return [i for i, row in enumerate(rises) if len(_maxima(row)) > most]
 
 
 def _maxima_along(objective: Objective, peak: Peak, index: int, values: Array) -> Points:

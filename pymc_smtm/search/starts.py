@@ -67,16 +67,22 @@ def _suspects(objective: Objective, points: Points, peaks: tuple[Peak, ...]) -> 
     # A logit bends a Gaussian out of shape on the way to the bounds.
     plain, centres = (np.where(objective.logits, np.tanh(own / 2), own) for own in (x, places))
     slopes = np.where(objective.logits, (1 - centres**2) / 2, 1.0)
-    ways = [shorter_way(plain - centre, objective.reach) for centre in centres]
-    falls = np.array([
-        (peak.scale.solve(way / slope) ** 2).sum(axis=1) / 2
-        for peak, way, slope in zip(peaks, ways, slopes, strict=True)
-    ])  # fmt: skip
-    nearest, rows = (falls - tops[:, None]).argmin(axis=0), np.arange(len(x))
+
+    def foretold(points: Array) -> tuple[Index, Array]:
+        """Return for each row the peak whose Gaussian is highest there, and that one's fall."""
+        ways = (shorter_way(points - centre, objective.reach) for centre in centres)
+        whitened = (p.scale.solve(w / s) for p, w, s in zip(peaks, ways, slopes, strict=True))
+        falls = np.array([(w**2).sum(axis=1) / 2 for w in whitened])
+        nearest = (falls - tops[:, None]).argmin(axis=0)
+        return nearest, falls[nearest, np.arange(len(points))]
+
+    nearest, falls = foretold(plain)
     fallen = tops[nearest] - lps
-    rows = np.argsort(fallen / falls[nearest, rows])[: len(x) // SUSPECTS + 1]
-    middles = plain[rows] - np.array(ways)[nearest[rows], rows] / 2
-    middles = np.where(objective.logits, 2 * np.arctanh(middles), middles)
+    middles = plain - shorter_way(plain - centres[nearest], objective.reach) / 2
+    # A way that crosses another known peak's slope would look suspect for that alone.
+    ratios = np.where(foretold(middles)[0] == nearest, fallen / falls, math.inf)
+    rows = np.argsort(ratios)[: len(x) // SUSPECTS + 1]
+    middles = np.where(objective.logits, 2 * np.arctanh(middles[rows]), middles[rows])
     left = tops[nearest[rows]] - _log_likelihoods(objective, middles, objective(middles))
     return rows[np.argsort(-np.abs(left / np.maximum(fallen[rows], 1e-9) - 1 / 4))]
 
