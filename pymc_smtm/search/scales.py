@@ -115,8 +115,17 @@ def find_ridge(objective: Objective, peak: Peak, candidates: Mask, held: list[in
         return None
     ways = rows[free] @ rows.T / np.linalg.norm(rows[free], axis=1, keepdims=True)
     site = Site(objective, peak.x, peak.lp, 1.0, objective.reach)
-    falls = np.nan_to_num(-site.both_ways(FAR * ways), posinf=0.0).max(axis=0)
-    if not len(free := free[falls > BENT * FAR**2 / 2]):
+    falls = np.nan_to_num(-site.both_ways(FAR * ways), posinf=0.0)
+
+    def regains(k: int) -> bool:
+        """Skew falls fast too, but only off a ridge can the other values regain height."""
+        end, across = (1 - 2 * falls[:, k].argmax()) * FAR * ways[k], _holding(rows, free[k]).T
+        up, down = site.rises(end + STEP * np.stack([across, -across]))
+        slopes = np.nan_to_num((up - down) / (2 * STEP), posinf=0.0, neginf=0.0)
+        return bool(slopes @ slopes > FAR**2)
+
+    bent = np.flatnonzero(falls.max(axis=0) > BENT * FAR**2 / 2).tolist()
+    if not len(free := free[[*filter(regains, bent)]]):
         return None
     lines, offsets = STEP * objective.rng.standard_normal((2, SAMPLES, len(rows)))
     roots = [rows, *(_holding(rows, k) for k in free.tolist())]

@@ -26,6 +26,9 @@ SURE, AGREEMENT = 0.25, 1.0
 #: A mode is shunned if it has under this share of the effective draws that it should have, and
 #: chance would leave any mode so few less often than the second number.
 LACKING, CHANCE = 0.2, 1e-3
+#: A density is elliptical if its rank correlation with the distance from the peak is above this.
+#: Multivariate t's gave 0.99 or more, and skewed or bent densities 0.9 to 0.98.
+ELLIPTICAL = 0.985
 #: A part of the posterior is worth a word if it holds this share of the mass.
 NOTABLE = 0.02
 #: A peak is part of another mode if that one's warp explains its log density to within this.
@@ -125,6 +128,19 @@ def may_hide_mass(fit: Fit, modes: Sequence[Mode]) -> NDArray[np.bool_]:
     return np.asarray(
         (np.bincount(fit.mixture.modes, fit.masses) < NOTABLE) & (below > 1 - NOTABLE)
     )
+
+
+def is_elliptical(fit: Fit, modes: Sequence[Mode]) -> bool:
+    """Tell whether the log density falls with the distance from the peak alone, as in a heavy tail.
+
+    It may be so for all that is known if there is no archive, or no single peak.
+    """
+    sample, own = fit.sample, fit.sample.worths == 1
+    if len(modes) > 1 or not (peak := modes[0].peak) or math.isnan(sample.log_evidence):
+        return True
+    squares = peak.squares(sample.x[own], fit.mixture.main.reach)
+    ranks = [np.argsort(np.argsort(values)) for values in (squares, -sample.logs[own])]
+    return not np.corrcoef(ranks)[0, 1] < ELLIPTICAL
 
 
 def shunned(modes: Sequence[Mode], log_evidence: float, draws: Array) -> NDArray[np.bool_]:

@@ -142,7 +142,7 @@ def _refit_and_choose(state: State, settings: Settings) -> Agenda:
     refitted, change = mixture.refit(fit, settings)
     several, refitted_fit = len(state.modes) > 1, Fit(refitted, fit.sample)
     gaining = change > mixture.SMALL_CHANGE or refitted_fit.misfit < GAINING * state.misfit
-    refitting = gaining and _may_wait(state, settings, 1)
+    refitting = gaining and modes.is_elliptical(fit, state.modes) and _may_wait(state, settings, 1)
     # Among several modes, a sphere in a neck might be drawn away to another's bulk. So those that
     # are to get a warp are judged, and left, as they were.
     wanting = _want_warps(state, settings, fit if several else refitted_fit, refitting)
