@@ -286,10 +286,12 @@ class Search:
         for (lead, level), k in zip(unknown, slopes, strict=True):
             if k is None:
                 low = not known.promising(lead.start.lp)
-                self.effort.uneven |= low and known.best.summit and (level or bool(lead.chains))
                 self.strays += (replace(lead.start, scale=known.best.scale),) * (low and level)
-                # The first stray may be the bulk, if the best peak is a spike or the end of a neck.
-                if low and level and len(self.strays) == 1 and known.best.summit:
+                # Such an end may be the bulk, if the best peak is a spike or the end of a neck. Or
+                # L-BFGS has merely stalled. Newton's method tells, for one of them.
+                doubtful = low and known.best.summit and (level or bool(lead.chains))
+                news = not self.effort.uneven or (level and len(self.strays) == 1)
+                if doubtful and news and not any(other.wide for other in leads):
                     lead = Lead(replace(lead.start, scale=self.guess), lead.chains, wide=True)
                 leads.append(lead)
                 continue
@@ -317,10 +319,12 @@ class Search:
                 self._arrive(lead, k)
             # The user, too, may have put a chain in a mode that is low but very wide.
             elif (promising and patient) or lead.wide or (self.chosen and lead.chains):
-                count, k = len(known.peaks), known.explore(objective, start)
+                count, places = len(known.peaks), len(known.places)
+                k = known.explore(objective, start)
                 self._arrive(lead, k)
                 effort.futile_evals += objective.spent - before
                 effort.uneven |= k == count and known.peaks[k].summit
+                effort.uneven |= lead.wide and len(known.places) > places
                 effort.uneven |= len(known.spots) >= LEAST_LONE
                 if k == count and known.peaks[k] in known.modes:
                     effort.renew()
