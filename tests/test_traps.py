@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from black_boxes import assert_same_run, evals
-from known_answers import QUIET, assert_follows, assert_log_evidence, assert_share, run
+from known_answers import QUIET, assert_follows, assert_log_evidence, assert_share, run, tuning_evals
 from scipy import special, stats
 
 import pymc_smtm
@@ -194,6 +194,12 @@ def test_growth_does_not_keep_the_epochs_short(monkeypatch):
     with warnings.catch_warnings(action="ignore", category=SMTMWarning):
         run(lambda x: normal(x) + np.cos(waves * x[:, 0]).sum(0) / 2, [0.0], search=0, draws=1)
     assert len(lengths) < 16
+
+
+def test_a_diagonal_posterior_of_many_values_gains_no_correlations():
+    widths = np.geomspace(0.1, 10, 1500)
+    result = run(lambda x: normal(x, 0, widths), np.zeros(1500), draws=2, search=0)
+    assert tuning_evals(result) < 20_000
 
 
 def test_a_spell_counts_only_where_leaps_work():

@@ -124,6 +124,28 @@ def count_rounds(size, seed):
     )
 
 
+def count_curve_rounds(seed):
+    """Return the batches of a fit of a logistic curve with unknown noise, under uniform priors."""
+    import pymc_smtm
+
+    times, batches = np.linspace(0, 10, 60), []
+
+    def curve(p):
+        top, rate, middle, base = p.T[:4, :, None]
+        return base + top * special.expit(rate * (times - middle))
+
+    y = curve(np.array([[5, 1.2, 5, 1.0]])) + np.random.default_rng(0).normal(0, 0.3, len(times))
+
+    def loglike(p):
+        batches.append(len(p))
+        return -((y - curve(p)) ** 2).sum(axis=1) * np.exp(-2 * p[:, 4]) / 2 - y.size * p[:, 4]
+
+    prior = [(0, 20), (0, 5), (0, 10), (-5, 5), (-4, 2)]
+    options = {"vectorized": True, "batch_size": BATCH_SIZE, "progressbar": False}
+    pymc_smtm.sample_likelihood(loglike, prior, ess=ESS, random_seed=seed, **options)
+    return len(batches)
+
+
 def run_emcee(target, seed, ball, steps, **options):
     import emcee
 
@@ -229,6 +251,7 @@ def main():
     for size in options.sizes:
         for seed in range(options.seeds):
             count_rounds(size, seed)
+    print("\nA logistic curve's rounds:", sorted(map(count_curve_rounds, range(1, 17))))
     if not options.rounds_only:
         race(options.race_size, 0, options.sleep, options.max_steps)
 

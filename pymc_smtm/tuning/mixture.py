@@ -16,6 +16,7 @@ from pymc_smtm.search.tempering import resample
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.tuning.assess import Fit, ratios_of, squared_radii
 from pymc_smtm.tuning.elliptical import MIN_ESS, refit_with_warp
+from pymc_smtm.tuning.sample import Sample
 
 #: This share of the weight is spread evenly, so that an underrated component is still tried.
 EVEN_SHARE = 0.1
@@ -46,7 +47,11 @@ USELESS = 0.06
 def refit(fit: Fit, settings: Settings) -> tuple[Mixture, float]:
     """Return the mixture after one step, and the mean size of the change, as in `elliptical`."""
     mixture, sample, change = fit.mixture, fit.sample, 0.0
-    spheres = list(mixture.spheres)
+    spheres, drawn = list(mixture.spheres), sample.worths < 1
+    if sample.x.shape[1] > MAX_DIM and drawn.any():
+        # An accepted leap is in the sample twice. In many values, one point that is in both its
+        # halves would pass for a wide direction.
+        sample = replace(sample, weights=drawn / drawn.sum())
     for k, own in enumerate(fit.responsibilities):
         # A warp has seen further into the tails than the sample, so it cedes nothing to others.
         if spheres[k].warp and k in mixture.owners:
@@ -54,7 +59,7 @@ def refit(fit: Fit, settings: Settings) -> tuple[Mixture, float]:
         if len(mixture) == 1:
             weights, count = sample.weights, round(1 / float(sample.weights @ sample.weights))
         else:
-            weights = _truncated(fit, own) * own
+            weights = _truncated(sample, own) * own
             count = min(int(np.count_nonzero(weights)), MAX_ROWS)
         # Few points of one component among several are no sign that it is misplaced.
         if (ess := sample.ess(weights)) > MIN_ESS or len(mixture) == 1:
@@ -74,12 +79,12 @@ def converged(fit: Fit, settings: Settings) -> Fit:
     return fit
 
 
-def _truncated(fit: Fit, responsibilities: Array) -> Array:
+def _truncated(sample: Sample, responsibilities: Array) -> Array:
     """Return a component's weights with the largest made equal (Koblents and Míguez 2015).
 
     It can then move towards a place of which only a few points have told.
     """
-    sample, few = fit.sample, round(2 * MIN_ESS)
+    few = round(2 * MIN_ESS)
     weights = np.where(responsibilities > RESPONSIBLE, sample.weights / sample.worths, 0.0)
     if np.count_nonzero(weights) < 2 * few:
         return weights * sample.worths

@@ -18,6 +18,8 @@ from pymc_smtm.tuning.archive import Archive
 
 #: The log evidence lies no further than this beyond the points' own guesses at it.
 MARGIN = 40.0
+#: No draw is worth more than this share of an independent point, since leaps are rejected at times.
+MAX_WORTH = 0.9
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def pool(archive: Archive, draws: Draws) -> Sample:
     if count:
         parts.append((draws.rows[:, :-1], draws.rows[:, -1]))
     x, lps = map(np.concatenate, zip(*parts, strict=True))
-    worths = np.append(np.ones(len(archive)), np.full(count, min(ess / max(count, 1), 1.0)))
+    worths = np.append(np.ones(len(archive)), np.full(count, min(ess / max(count, 1), MAX_WORTH)))
     if not len(archive):
         return Sample(x, np.full(count, math.nan), np.full(count, 1 / count), worths, math.nan)
     top = float(lps.max())
