@@ -71,10 +71,10 @@ def axis_rows(indices: Index, lengths: Array | float, dim: int) -> Array:
     return rows
 
 
-def third_differences(site: Site, offset: Array, steps: Array) -> Array:
-    """Return the size of the third difference along each of the `steps`; 1 at a wall."""
+def third_differences(site: Site, offset: Array, steps: Array, wall: float = 1.0) -> Array:
+    """Return the size of the third difference along each of the `steps`, or at a wall `wall`."""
     rises = site.rises(np.stack([offset + at * steps for at in (-1.5, -0.5, 0.5, 1.5)], axis=-2))
-    return np.nan_to_num(np.abs(rises @ [1, -3, 3, -1]), nan=1.0, posinf=1.0)
+    return np.nan_to_num(np.abs(rises @ [1, -3, 3, -1]), nan=wall, posinf=wall)
 
 
 def probe(site: Site, scale: Scale) -> tuple[Scale, Array]:

@@ -159,12 +159,18 @@ def _all_skews(site: Site, offsets: Array, widths: Array, degrees: Index) -> Arr
     Each factor of a product is normal given the other, but the two together are not. So a value
     with no skew of its own gets that of moving it together with the less coupled such values.
     """
-    found: Array = third_differences(site, offsets[:, None], np.diag(widths)).max(axis=0)
+
+    def largest(at: Array, steps: Array) -> Array:
+        # A wall counts only if every offset meets it. One may be the border of another mode.
+        skews = third_differences(site, at, steps, wall=-1.0).max(axis=0)
+        return np.asarray(np.abs(skews))
+
+    found = largest(offsets[:, None], np.diag(widths))
     plain = [k for k in np.argsort(degrees, kind="stable") if degrees[k] and found[k] <= NO_SKEW]
 
     def joint(values: list[int]) -> float:
         steps = np.sign(offsets) * widths * np.isin(np.arange(len(widths)), values)
-        return float(third_differences(site, offsets, steps).max())
+        return float(largest(offsets, steps))
 
     if len(plain) < 2 or joint(plain) <= NO_SKEW:
         return found

@@ -69,11 +69,15 @@ def pool(archive: Archive, draws: Draws) -> Sample:
     logs = rounded(lps - top)
     if count:
         expected = np.append(expected, archive.log_expected(x[-count:]))
-        odds = math.log(worths[-1] * count) + logs - expected
+    # Far enough out, a proposal's density underflows. Such a point gets the largest ratio known.
+    ratios = logs - expected
+    ratios = np.minimum(ratios, ratios[np.isfinite(ratios)].max(initial=0.0))
+    if count:
+        odds = math.log(worths[-1] * count) + ratios
         level = _level(odds[:-count], odds[-count:], worths[-1])
         weights = worths * expit(odds - level)
     else:
-        level, weights = float(logsumexp(logs - expected)), softmax(logs - expected)
+        level, weights = float(logsumexp(ratios)), softmax(ratios)
     # Each batch is in the order of its chains.
     order = np.argsort(
         np.concatenate([np.arange(len(own)) / len(own) for own, _ in parts]), kind="stable"
@@ -89,5 +93,5 @@ def _level(proposed: Array, drawn: Array, worth: float) -> float:
         # The half settles it where the two do not overlap at all.
         return float(expit(proposed - level).sum() - worth * expit(level - drawn).sum()) - 0.5
 
-    known = np.nan_to_num([proposed.max(), drawn.min(), drawn.max()], posinf=0.0)
+    known = np.nan_to_num([proposed.max(), drawn.min(), drawn.max()])
     return float(brentq(surplus, known.min() - MARGIN, known.max() + MARGIN, xtol=1e-3, disp=False))
