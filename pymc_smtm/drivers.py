@@ -27,8 +27,7 @@ def compile_model(model: Any = None) -> "CompiledModel":
     Parameters
     ----------
     model : pymc.Model, optional
-        By default the model of the enclosing ``with`` block. All its free variables must be
-        continuous.
+        By default the model of the enclosing ``with`` block.
 
     Returns
     -------
@@ -130,7 +129,7 @@ def sample(
     from pymc_smtm.model.compiled import CompiledModel
 
     compiled = model if isinstance(model, CompiledModel) else compile_model(model)
-    target = compiled._target(initvals, var_names, idata_kwargs)
+    target = compiled._target(initvals, var_names, idata_kwargs, step_options.get("adapt", "auto"))
     if (keep := (idata_kwargs or {}).get("save_warmup")) is not None:
         plan = replace(plan, discard_tuned_samples=not keep)
     return drive(target, _settings(target, N, step_options), plan)

@@ -20,9 +20,11 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_smtm.errors import SMTMWarning
-from pymc_smtm.model.density import ModelDensity, choose_variables, layouts
+from pymc_smtm.model.density import ModelDensity
 from pymc_smtm.model.notices import Audience, Mailbox
 from pymc_smtm.model.stepper import Stepper
+from pymc_smtm.model.unknowns import Unknowns
+from pymc_smtm.model.variables import choose_variables
 from pymc_smtm.results import statistics
 from pymc_smtm.settings import Array, Weight, check_executor, check_settings
 
@@ -60,7 +62,8 @@ class _Step(ArrayStepShared):
                 f"{cls.__name__} takes only vars by position: name the rest, as in N=5."
             )
         model = modelcontext(kwargs.get("model"))
-        variables = choose_variables(model, args[0] if args else kwargs.pop("vars", None))
+        given = args[0] if args else kwargs.pop("vars", None)
+        variables = choose_variables(model, given, kwargs.get("adapt", "auto"))
         return super().__new__(cls, variables, **kwargs)
 
     def __init__(
@@ -76,17 +79,18 @@ class _Step(ArrayStepShared):
         **options: Any,
     ) -> None:
         self._model = model = modelcontext(model)
-        variables = choose_variables(model, vars)
+        variables = choose_variables(model, vars, options.get("adapt", "auto"))
         point = model.initial_point() if initial_point is None else initial_point
         if not self._sphere and "tail" in options:
             raise TypeError(f"{type(self).__name__} has no sphere, so no tail: use SMTM or SRWM.")
-        settings = check_settings(layouts(model, variables, point)[0].size, self._sphere, **options)
+        unknowns = Unknowns(model, variables, point)
+        settings = check_settings(unknowns.sphere.size, self._sphere, **options)
         check_executor(executor)
         super().__init__(variables, make_shared_replacements(point, variables, model), blocked, rng)
-        density = ModelDensity(model, variables, point, compile_kwargs)
-        if settings.fitted and self._sphere and not density.others.size:
+        density = ModelDensity(unknowns, compile_kwargs)
+        if settings.fitted and self._sphere and not (density.others.size or density.sweeps):
             density.prior_mass()  # Once for all chains, in whatever process.
-        self._stepper = Stepper(density, settings, executor, self.rng)
+        self._stepper = Stepper(density, settings, executor, self.rng, compile_kwargs)
         #: The name of each position of ``loc`` and ``scale``.
         self.labels = density.layout.labels
         self.tune = True
@@ -105,8 +109,8 @@ class _Step(ArrayStepShared):
 
     @staticmethod
     def competence(var: Any, has_grad: bool = False) -> Any:
-        """Tell PyMC that any continuous variable will do."""
-        return Competence.COMPATIBLE if "float" in var.dtype else Competence.INCOMPATIBLE
+        """Tell PyMC that any variable will do."""
+        return Competence.COMPATIBLE
 
     def reset_tuning(self) -> None:
         """Forget all that belongs to one chain."""
@@ -156,7 +160,7 @@ class _Step(ArrayStepShared):
     def astep(self, q0: Any) -> tuple[Any, _Stats]:
         """Like `step`, for a raveled point; other variables are read from ``shared``."""
         others = {name: variable.get_value() for name, variable in self.shared.items()}
-        layout = self._stepper.density.layout
+        layout = self._stepper.density.unknowns.variables
         values, stats = self._draw(others | layout.split(np.asarray(q0.data)))
         return RaveledVars(layout.flatten(values).astype(q0.data.dtype), q0.point_map_info), stats
 
@@ -200,7 +204,8 @@ class SMTM(_Step):
     Parameters
     ----------
     vars : list of variables, optional
-        What to sample. By default all continuous variables; PyMC assigns the rest.
+        What to sample. By default all free variables. Unless `adapt` is "auto", only the
+        continuous ones; PyMC assigns the rest.
     N : int, default 5
         Tries in a transition.
     weight : {"global", "local"} or callable, default "global"

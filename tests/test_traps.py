@@ -6,7 +6,14 @@ import numpy as np
 import pymc as pm
 import pytest
 from black_boxes import assert_same_run, evals
-from known_answers import QUIET, assert_follows, assert_log_evidence, assert_share, run, tuning_evals
+from known_answers import (
+    QUIET,
+    assert_follows,
+    assert_log_evidence,
+    assert_share,
+    run,
+    tuning_evals,
+)
 from scipy import special, stats
 
 import pymc_smtm

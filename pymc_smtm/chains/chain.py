@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_smtm.evaluation.evaluator import Evaluator
-from pymc_smtm.kernel import transition
+from pymc_smtm.kernel import sweep, transition
 from pymc_smtm.kernel.atlas import scratch_for
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.kernel import Kernel
@@ -57,8 +57,16 @@ class Chain:
         If it is a list, the candidates of coming leaps are added to it.
     """
 
-    def __init__(self, dim: int, sphere: bool, tries: int, rng: np.random.Generator) -> None:
-        self.work, self.rng = Work.empty(dim, sphere, tries), rng
+    def __init__(
+        self,
+        dim: int,
+        sphere: bool,
+        tries: int,
+        rng: np.random.Generator,
+        sites: sweep.Sites | None = None,
+    ) -> None:
+        self.work, self.rng = Work.empty(dim, sphere, tries, sites.size if sites else 0), rng
+        self._sites, self._memory = sites, sites and sweep.Memory.empty(sites)
         self.lifted_on: Mixture | None = None
         self.blobs: Blobs = {}
         self.trail: list[Blobs] | None = None
@@ -99,6 +107,11 @@ class Chain:
         self.work.x[0], self.work.slots[0, LP] = x, lp
         self.blobs = blobs_of(lp)
 
+    def completed(self, x: Array) -> Array:
+        """Return rows of the sphere's values as whole points, with the chain's swept values."""
+        swept = self.x[x.shape[1] :]
+        return np.hstack([x, np.tile(swept, (len(x), 1))]) if len(swept) else x
+
     def bookmark(self) -> Callable[[], None]:
         """Return a function that puts the chain and its random numbers back as they are now."""
         generator, work = self.rng.bit_generator, Work._make(map(np.copy, self.work))
@@ -113,8 +126,9 @@ class Chain:
         """Bring what the kernel knows of the point up to date."""
         work, self.lifted_on = self.work, mixture
         if len(mixture) == 1:
-            work.x[0], work.slots[0, MODE] = mixture.main.window.wrap(self.x), 0
-            work.z[0], work.slots[0, JACOBIAN] = mixture.main.lift(self.x)
+            x = self.x[: len(mixture.main.loc)]
+            x[:], work.slots[0, MODE] = mixture.main.window.wrap(x), 0
+            work.z[0], work.slots[0, JACOBIAN] = mixture.main.lift(x)
         else:  # Each transition lifts the point for itself.
             logs, modes = mixture.locate(work.x[:1])
             work.slots[0, JACOBIAN], work.slots[0, MODE] = -logs[0], modes[0]
@@ -132,11 +146,15 @@ class Chain:
         The caller passes each outcome to `receive` before it goes on.
         """
         assert self.lifted_on
-        work, native, atlas = self.work, evaluator.native, self.lifted_on.atlas
+        work = self.work
         move, fence = kernel.move, kernel.fence if evaluator.prior else None
         state = self.registers
         width = transition.noise_width(work, move.tries, len(self.lifted_on)) + bool(fence)
-        state["slot"] = state["row"] = state["made"] = state["answered"] = state["taken"] = 0
+        for name in ("slot", "row", "made", "answered", "taken", "swept"):
+            state[name] = 0
+        if self._memory:  # A sweep's seed ends the row.
+            width, self._memory.stage[0] = width + 1, 0
+        lowering = -2 if self._memory else -1
         total, self._stats, self.level = kernel.thin * len(record[0]), record[1], None
         block = max(1, NOISE_BLOCK // width)
         for earlier in range(0, total, block):
@@ -145,29 +163,53 @@ class Chain:
             if self.foreseen is not None:
                 self.foreseen += self._foresee(move, noise, fence)
             while True:
-                if native:
-                    status = transition.advance_natively(
-                        atlas, move, work, tape, native.address, native.table
-                    )
-                else:
-                    status = transition.advance(atlas, move, work, tape, evaluator.eager)
-                    if self.blobs:
-                        self._follow(state)
-                if status == transition.DONE:
+                if (status := self._advance(kernel, evaluator, tape)) == transition.DONE:
                     break
+                if fence:
+                    self.level = fence.drawn(float(tape.noise[state["cursor"], lowering]))
                 if status == transition.EVALUATE:
-                    slots = [
-                        k
-                        for k in range(state["slot"], state["placed"])
-                        if work.slots[k, JACOBIAN] > -math.inf
-                    ]
-                    if fence:
-                        self.level = fence.drawn(float(tape.noise[state["cursor"], -1]))
-                    yield slots
+                    slots = range(state["slot"], state["placed"])
+                    yield [k for k in slots if work.slots[k, JACOBIAN] > -math.inf]
+                elif status == transition.SWEEP:
+                    yield from self._sweep(kernel, evaluator, tape)
                 elif status == transition.WEIGH:
                     state["answer"], state["answered"] = weigher(float(state["asked"])), 1
                 else:
                     evaluator.unwrap(self._outcomes[state["slot"]], work.x[state["slot"]])
+
+    def _advance(self, kernel: Kernel, evaluator: Evaluator, tape: Tape) -> int:
+        """Run the kernel until it needs what no compiled code can give it."""
+        assert self.lifted_on
+        atlas, move, work = self.lifted_on.atlas, kernel.move, self.work
+        if not (native := evaluator.native):
+            status = transition.advance(atlas, move, work, tape, evaluator.eager)
+            if self.blobs:
+                self._follow(self.registers)
+            return int(status)
+        density, sweeps = (native.address, native.table), evaluator.density.sweeps
+        terms = sweeps and (evaluator.native_terms if sweeps.terms else native)
+        if kernel.sweep and terms:
+            own = self._sites, kernel.sweep.arrays, self._memory, terms.address, terms.table
+            return int(sweep.alternate((atlas, move, *density), own, work, tape))
+        return int(transition.advance_natively(atlas, move, work, tape, *density))
+
+    def _sweep(self, kernel: Kernel, evaluator: Evaluator, tape: Tape) -> Iterator[list[int]]:
+        """Make a sweep, or the rest of one, with Python to answer it. Its proposal is in slot 1."""
+        assert kernel.sweep and self._memory and evaluator.density.sweeps
+        (sites, terms), memory, work = evaluator.density.sweeps, self._memory, self.work
+        arguments = sites, kernel.sweep.arrays, memory, work, tape
+        waiting = bool(memory.stage[0])
+        while waiting or sweep.advance(*arguments) == transition.EVALUATE:
+            waiting = False
+            if terms:
+                with np.errstate(all="ignore"):
+                    memory.terms[1] = terms(work.x[1], evaluator.context)
+                evaluator.count += sites.counted and not evaluator.native
+                continue
+            work.slots[1, JACOBIAN] = 0.0
+            yield [1]
+            outcome = self._outcomes[1]
+            memory.terms[1] = -math.inf if outcome is None else evaluator.unwrap(outcome, work.x[1])
 
     def _foresee(self, move: Move, noise: Array, fence: Fence | None) -> Iterator[Candidate]:
         """Yield the candidates that `noise` alone decides, whatever becomes of the chain.

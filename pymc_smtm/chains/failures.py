@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_smtm.chains.chain import Chain
 from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.evaluation.floors import without_floors
@@ -20,11 +21,11 @@ WALLS = 8
 
 
 def with_any_hole(
-    findings: Findings, kernel: Kernel, evaluator: Evaluator, level: float, nonfinite: bool
+    findings: Findings, kernel: Kernel, evaluator: Evaluator, chain: Chain, nonfinite: bool
 ) -> Findings:
     """Add word of a hole. Nothing is called unless chains met `nonfinite` values, or near a limit.
 
-    `level` is a chain's log density. The random numbers are its own, so it changes no draw.
+    Any swept values are the `chain`'s. The random numbers are its own, so it changes no draw.
     """
     mixture, rng, zeros = _as_density(kernel.mixture), np.random.default_rng(0), list[Array]()
     with blas.quietly() as outside:
@@ -34,7 +35,7 @@ def with_any_hole(
             lps, wanted = np.full(len(x), -math.inf), np.isfinite(x).all(axis=1)
             if kernel.fence and evaluator.prior:
                 wanted &= evaluator.prior(x) >= kernel.fence.level
-            lps[wanted] = without_floors(evaluate(x[wanted]), level)
+            lps[wanted] = without_floors(evaluate(chain.completed(x[wanted])), chain.lp)
             zeros.extend(x[wanted & (lps == -math.inf)])
             return lps
 
@@ -44,14 +45,14 @@ def with_any_hole(
         hole = find_hole(logp, mixture, rng) if nonfinite or blurred else None
         if zeros:
             nearest = np.argsort(-mixture.locate(np.array(zeros))[0])[:WALLS]
-            findings = replace(findings, walls=np.array(zeros)[nearest])
+            findings = replace(findings, walls=chain.completed(np.array(zeros)[nearest]))
     if hole is None:
         return findings
     side = hole.side * (evaluator.space.way(hole.index) if evaluator.space else 1)
     code = evaluator.density.layout.codes()[hole.index] | {-1: codes.LOW, 0: 0, 1: codes.HIGH}[side]
     detail = (
         f"That is about {hole.share:.0%} of its mass or more, and one such point is "
-        f"{evaluator.describe(hole.x)}."
+        f"{evaluator.describe(chain.completed(hole.x[None])[0])}."
     )
     return replace(findings, hole=code, hole_detail=detail)
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from pymc_smtm.chains.chain import Chain
 from pymc_smtm.chains.failures import with_any_hole
-from pymc_smtm.chains.objective import land, objective_for
+from pymc_smtm.chains.objective import as_tasks_see, land, objective_for
 from pymc_smtm.chains.walks import walk
 from pymc_smtm.checkpoint.state import State
 from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import RANDOM_ON_WORKERS, Evaluator
 from pymc_smtm.evaluation.floors import without_floors
 from pymc_smtm.kernel.kernel import Kernel
+from pymc_smtm.kernel.sweep import Sites
 from pymc_smtm.kernel.transition import (
     JACOBIAN,
     ROW_ACCEPTED,
@@ -68,16 +69,17 @@ class Chains:
         rngs: Sequence[np.random.Generator],
         shared: bool = False,
         given: bool = True,
+        sites: Sites | None = None,
     ) -> None:
         self._settings, self._weigher = settings, weigher
         tries = max(settings.tries, settings.tune_tries)
-        self.members = [Chain(settings.dim, settings.sphere, tries, rng) for rng in rngs]
+        self.members = [Chain(settings.dim, settings.sphere, tries, rng, sites) for rng in rngs]
         self.started = False
         self.allowance, self.counting = math.inf, False
         #: The table that the compiled loop is filling.
         self._filling: Array | None = None
         self.threads: Executor | None = None
-        self._tuner = Tuner(settings, weigher.code, reach, len(rngs), shared, given)
+        self._tuner = Tuner(settings, weigher.code, reach, len(rngs), shared, given, sites)
         self._tuned: tuple[Kernel, Findings] | None = None
         #: Evaluations, and those not finite, that the next draw of each chain is to report.
         self._unreported = np.zeros((len(rngs), 2))
@@ -137,7 +139,7 @@ class Chains:
         """Return how many more transitions of tuning each chain is sure to afford."""
         if self.allowance == math.inf:
             return math.inf
-        worst = len(self.members) * (2 * self._settings.tune_tries - 1)
+        worst = len(self.members) * self.outcome[0].most_evals
         return max(self.allowance - self.spent(evaluator), 0) // worst
 
     def exhausted(self, evaluator: Evaluator) -> bool:
@@ -168,7 +170,7 @@ class Chains:
         # Each chain may need one more evaluation, where it lands.
         limit = evaluator.count + self.allowance - self.spent(evaluator) - len(members)
         with objective_for(evaluator, members, self._tuner, self._settings, limit) as objective:
-            self._tuner.work(objective, self._positions())
+            self._tuner.work(objective, as_tasks_see(members, self._settings))
         self._land(evaluator)
         self.charge(evaluator.count - before[0], evaluator.nonfinite - before[1])
         if evaluator.remote and self.random:
@@ -189,7 +191,7 @@ class Chains:
             return Draws(*self.idle(evaluator, 1), self._blobs(np.newaxis))
         move, length = tuner.steered_move, tuner.draw_length
         left, totals = length, np.zeros((count, ROW_SIZE))
-        most = max(1, MAX_NUMBERS // (self._settings.dim * count))
+        most = max(1, MAX_NUMBERS // (len(self.members[0].x) * count))
         while rows := int(min(left, tuner.epoch_left, most, self._affordable(evaluator))):
             kernel = replace(self.outcome[0], move=move)
             tried = np.empty((count, rows * bool(move.leap_share), self._settings.dim + 1))
@@ -221,8 +223,8 @@ class Chains:
                 findings = findings.with_prior(evaluator.density.prior_mass())
             if check and self._settings.fitted and findings.settled:
                 before = evaluator.count, evaluator.nonfinite
-                level, met = self.members[0].lp, self._tuner.state.nonfinite
-                findings = with_any_hole(findings, kernel, evaluator, level, met)
+                met = self._tuner.state.nonfinite
+                findings = with_any_hole(findings, kernel, evaluator, self.members[0], met)
                 self.charge(evaluator.count - before[0], evaluator.nonfinite - before[1])
             self._tuned, self._steady = (kernel, findings), None
             self._share_step()

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from pymc_smtm.evaluation import blas
-from pymc_smtm.kernel import transition
+from pymc_smtm.kernel import sweep, transition
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
@@ -43,3 +43,16 @@ def load_kernel() -> None:
         sketch = gaussian(Peak(ones, 0.0, geometry.scale), first, (first[:0],))
         x = sketch.warp.apply(ones[None])[0]
         derivatives(sketch.free, x, sketch.scores(x)[0])
+
+
+@cache
+def load_sweeps() -> None:
+    """Do the same for sweeps, which most models do without."""
+    ones, rows, table = np.ones(1), np.empty((0, 1)), np.zeros(1, np.int64)
+    none, starts = np.zeros((0, sweep.PARTNERS), np.intp), np.zeros(2, np.intp)
+    sites = sweep.Sites(none, none, starts, starts, starts, starts, True)
+    own = sites, sweep.Sweep.first(sites).arrays, sweep.Memory.empty(sites)
+    atlas = Mixture.of(Geometry(True, ones, Scale.of(ones), 1.0, np.inf * ones)).atlas
+    work, tape = transition.Work.empty(1, True, 1), transition.Tape(rows, 1, rows, rows, rows)
+    sweep.alternate((atlas, transition.Move(1, GLOBAL), 0, table), (*own, 0, table), work, tape)
+    sweep.advance(*own, work, tape._replace(noise=ones[None]))

@@ -64,7 +64,8 @@ class Run:
         seeds = np.random.SeedSequence(entropy).spawn(plan.chains)
         self._starts = target.starts([int(seed.spawn(1)[0].generate_state(1)[0]) for seed in seeds])
         weigher, rngs = Weigher(settings.weight), list(map(np.random.default_rng, seeds))
-        chains = Chains(settings, weigher, target.reach, rngs, given=not target.drawn)
+        sites = target.density.sweeps and target.density.sweeps.sites
+        chains = Chains(settings, weigher, target.reach, rngs, False, not target.drawn, sites)
         self._chains = chains
         chains.counting = True
         #: The calls that recording a draw may take. They come after it, so budgets hold them back.
@@ -162,6 +163,8 @@ class Run:
             if not chains.search(evaluator):
                 self.record.add(True, chains.tune(evaluator))
                 done += 1
+            if self._target.if_random and chains.random:
+                raise ValueError(self._target.if_random)
             self._write_off()
             self._commit()
         if chains.cut or (done and chains.unreported):
@@ -185,7 +188,9 @@ class Run:
             return MAX_THIN
         left = plan.max_evals - self._chains.spent(self._evaluator)
         draws = plan.chains * min(plan.draws or LEAST_DRAWS, LEAST_DRAWS)
-        return max(1, left // (draws * (2 * self._settings.tries - 1)))
+        kernel = self._chains.outcome[0]
+        cost = replace(kernel, move=kernel.move._replace(tries=self._settings.tries)).most_evals
+        return max(1, left // (draws * cost))
 
     def _draw(self) -> bool:
         """Make the draws that are still owed, unless they prove to be spoilt."""

@@ -47,7 +47,8 @@ def walk(
     # A budget must run out at the same place whatever the batch size.
     most = len(chains) * stats.shape[1] * kernel.most_evals
     afforded = evaluator.count + most <= evaluator.budget
-    ahead = afforded and evaluator.gains_ahead(len(chains) * kernel.move.tries)
+    # A sweep changes what a leap's candidate is, so that cannot be foreseen.
+    ahead = afforded and not kernel.sweep and evaluator.gains_ahead(len(chains) * kernel.move.tries)
     for chain in chains:
         chain.foreseen = [] if ahead else None
     if ahead:

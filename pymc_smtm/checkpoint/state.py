@@ -13,6 +13,7 @@ from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.kernel.sweep import Sweep
 from pymc_smtm.kernel.transition import Move
 from pymc_smtm.kernel.warp import TANH, Warp
 from pymc_smtm.kernel.weights import GLOBAL
@@ -26,12 +27,15 @@ from pymc_smtm.tuning.snapshot import TAG
 MIXTURES = "leaps between modes"
 #: The same for a warp that has a combination, and for one that has a tanh among its terms.
 ROTATIONS, TANH_TERMS = "warps along combinations of values", "warps with tanh terms"
-FEATURES = MIXTURES, ROTATIONS, TANH_TERMS
+#: And for a kernel that has a sweep.
+SWEEPS = "sweeps of discrete values"
+FEATURES = MIXTURES, ROTATIONS, TANH_TERMS, SWEEPS
 
 _SPHERE = ("sphere", "loc", "tail", "reach")
 _WARP = ("order", "centre", "spread", "terms", "shaped", "log_slopes", "combination")
 _SCALE = ("diag", "left", "right", "matrix")
 _MOVE = ("tries", "short_share", "short_range", "leap_from", "leap_share", "log_level")
+_SWEEP = ("steps", "centres", "spreads", "slopes", "most_evals")
 _FENCE = ("top", "level")
 _FINDINGS = (
     "found",
@@ -116,6 +120,7 @@ class State:
             MIXTURES: self.kernel.move.leap_share,
             ROTATIONS: any(len(warp.combination) for warp in warps),
             TANH_TERMS: any((warp.terms["kind"] >= TANH).any() for warp in warps),
+            SWEEPS: self.kernel.sweep,
         }
         return [feature for feature in used if used[feature]]
 
@@ -204,6 +209,7 @@ def _kernel_record(kernel: Kernel) -> dict[str, Any]:
         "patches": list(kernel.mixture.owners),
         "move": _pick(kernel.move, _MOVE),
         "fence": kernel.fence and _pick(kernel.fence, _FENCE),
+        "sweep": kernel.sweep and _pick(kernel.sweep, _SWEEP),
     }
 
 
@@ -212,5 +218,6 @@ def _kernel(record: dict[str, Any]) -> Kernel:
     mixture = Mixture(spheres, record["weights"], owners)
     move = Move(weight=GLOBAL, **_take(record["move"], _MOVE))
     fence = record["fence"] and Fence(**_take(record["fence"], _FENCE))
+    sweep = record.get("sweep") and Sweep(**_take(record["sweep"], _SWEEP))
     plain = _take(record, ("log_step", "thin"))
-    return Kernel(mixture, move=move, fence=fence, **plain)
+    return Kernel(mixture, move=move, fence=fence, sweep=sweep, **plain)

@@ -55,6 +55,8 @@ class Evaluator:
     ----------
     native : Native or None
         The compiled density, if the kernel may call it directly.
+    native_terms : Native or None
+        The compiled terms of any sweep. They are never sent to workers.
     prior : callable or None
         The log prior of rows, as in `Density`. It costs no evaluation.
     prior_draws : callable or None
@@ -90,6 +92,8 @@ class Evaluator:
         self._at, self.space = partial(attempt, density, reject_on), space
         self._workers = None if executor is None else Workers(executor, self._at, batch_size)
         self.native = None if self._workers else density.native(context)
+        terms = density.sweeps and density.sweeps.terms
+        self.native_terms = terms.native(context) if terms else None
         self.prior: LogDensity | None = space.log_prior if space and space.has_prior else None
         if prior := density.prior:
             self.prior = lambda x: prior(x, context)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.mixture import Mixture
+from pymc_smtm.kernel.sweep import Sweep
 from pymc_smtm.kernel.transition import Move
 
 
@@ -24,6 +25,8 @@ class Kernel:
         What keeps a black box near its prior.
     thin : int
         Transitions in a draw.
+    sweep : Sweep or None
+        What comes before each transition, if a point has values beyond the sphere's.
     """
 
     mixture: Mixture
@@ -31,6 +34,7 @@ class Kernel:
     log_step: float
     fence: Fence | None = None
     thin: int = 1
+    sweep: Sweep | None = None
 
     @property
     def step_size(self) -> float:
@@ -40,4 +44,4 @@ class Kernel:
     @property
     def most_evals(self) -> int:
         """The most evaluations that one draw of one chain can take."""
-        return self.thin * (2 * self.move.tries - 1)
+        return self.thin * (2 * self.move.tries - 1 + (self.sweep.most_evals if self.sweep else 0))

@@ -27,8 +27,9 @@ from pymc_smtm.kernel.weights import IN_PYTHON, log_weight
 from pymc_smtm.settings import Array
 
 #: Why `advance` returned. It has run out of random numbers; it needs the density of the slots
-#: from ``slot`` up to ``placed``; it needs the weight of ``asked``; it has come to a failed slot.
-DONE, EVALUATE, WEIGH, FAILED = range(4)
+#: from ``slot`` up to ``placed``; it needs the weight of ``asked``; it has come to a failed slot;
+#: a point has values beyond the sphere's, which are due to be swept.
+DONE, EVALUATE, WEIGH, FAILED, SWEEP = range(5)
 #: Places in a row of random numbers.
 SELECT, ACCEPT, MIX, HEAD = range(4)
 #: Columns of `Work.slots`. ``RAISED`` is 1 where the density raised an exception. On several
@@ -50,7 +51,7 @@ SMOOTHING = 0.2
 #: ``spare``, which counts the evaluations that a serial loop would have skipped.
 REGISTERS = np.dtype(
     [(name, "i8") for name in ("cursor", "slot", "placed", "chosen", "row", "made", "answered")]
-    + [(name, "i8") for name in ("taken", "spare", "sphere", "steers")]
+    + [(name, "i8") for name in ("taken", "spare", "sphere", "steers", "swept")]
     + [(name, "f8") for name in ("step", "total", "limit", "asked", "answer")]
     + [(name, "f8") for name in ("log_step", "log_step_mean", "clock")]
 )
@@ -98,10 +99,9 @@ class Work(NamedTuple):
     scratch: Array
 
     @classmethod
-    def empty(cls, dim: int, sphere: bool, tries: int) -> "Work":
-        """Allocate room for up to `tries` tries."""
-        rows = 2 * tries
-        arrays = np.zeros((rows, dim + sphere)), np.zeros((rows, dim)), np.zeros((rows, MODE + 1))
+    def empty(cls, dim: int, sphere: bool, tries: int, swept: int = 0) -> "Work":
+        """Allocate room for up to `tries` tries, of points that end in so many `swept` values."""
+        arrays = (np.zeros((2 * tries, width)) for width in (dim + sphere, dim + swept, MODE + 1))
         return cls(np.zeros(1, REGISTERS), *arrays, scratch_for(dim, 1))
 
 
@@ -162,7 +162,7 @@ def _begin(atlas: Atlas, move: Move, work: Work, noise: Array) -> None:
 def _place(atlas: Atlas, tries: int, work: Work, noise: Array, stats: Array, stop: int) -> None:
     """Propose the points from the present slot up to `stop`, around the chosen one."""
     state, size, slots = work.registers[0], work.z.shape[1], work.slots
-    several = len(atlas.numbers) > 1
+    several, dim = len(atlas.numbers) > 1, size - atlas.sphere
     for k in range(state.slot, stop):
         sphere, mode = state.sphere, 0
         if several and state.step == math.inf:
@@ -172,7 +172,9 @@ def _place(atlas: Atlas, tries: int, work: Work, noise: Array, stats: Array, sto
                 sphere += left >= 0.0
         normals = noise[HEAD + (k - 1) * size : HEAD + k * size]
         propose(atlas.sphere, work.z[state.chosen], state.step, normals, work.z[k])
-        jacobian = project(chart_of(atlas, sphere), work.z[k], work.x[k])
+        jacobian = project(chart_of(atlas, sphere), work.z[k], work.x[k, :dim])
+        for i in range(dim, work.x.shape[1]):
+            work.x[k, i] = work.x[0, i]
         if several and jacobian > -math.inf:
             total, mode = locate(atlas, work.x[k], work.scratch)
             jacobian = -total if total > -math.inf else total
@@ -230,7 +232,7 @@ def _finish(atlas: Atlas, move: Move, work: Work, tape: Tape, accepted: bool) ->
         gain = state.clock**-GAIN_DECAY
         state.log_step = min(state.log_step + gain * (accepted - move.target), move.log_max_step)
         state.log_step_mean += SMOOTHING * gain * (state.log_step - state.log_step_mean)
-    state.slot = 0
+    state.slot = state.swept = 0
     state.cursor += 1
     state.made += 1
     if state.made == tape.stride:
@@ -256,6 +258,8 @@ def advance(atlas: Atlas, move: Move, work: Work, tape: Tape, eager: bool) -> in
     while state.cursor < len(tape.noise):
         noise, stats = tape.noise[state.cursor], tape.stats[state.row]
         if state.slot == 0:
+            if work.x.shape[1] > work.z.shape[1] - atlas.sphere and not state.swept:
+                return SWEEP
             _begin(atlas, move, work, noise)
             _place(atlas, tries, work, noise, stats, tries + 1)
             return EVALUATE

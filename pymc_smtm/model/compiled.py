@@ -9,9 +9,11 @@ import pymc as pm
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pymc.initial_point import make_initial_point_fn, make_initial_point_fns_per_chain
 
-from pymc_smtm.model.density import ModelDensity, choose_variables
+from pymc_smtm.model.density import ModelDensity
 from pymc_smtm.model.graph import has_black_box, shared_inputs
 from pymc_smtm.model.recording import Recorder, check_idata_kwargs, log_densities, shown_names
+from pymc_smtm.model.unknowns import Unknowns
+from pymc_smtm.model.variables import choose_variables
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.protocol import Target
 from pymc_smtm.targets.schema import Schema
@@ -35,12 +37,6 @@ class CompiledModel:
                 f"{model!r} is not a PyMC model. Give the number of draws by name, as draws=1000; "
                 "for a plain function, use sample_logp()."
             )
-        if discrete := [value.name for value in model.discrete_value_vars]:
-            raise ValueError(
-                f"The model has the discrete {', '.join(map(repr, discrete))}, which this driver "
-                "cannot sample. Use pm.sample(step=pymc_smtm.SMTM()), where PyMC gives discrete "
-                "variables a step of their own."
-            )
         self._model = model
         choose_variables(model, None)  # Before an absurd size is allocated.
         self._compile()
@@ -48,10 +44,11 @@ class CompiledModel:
     def _compile(self) -> None:
         model = self._model
         self._initial = make_initial_point_fn(model=model, return_transformed=True)
-        point = self._initial(0)
-        self._density = density = ModelDensity(model, choose_variables(model, None), point)
+        unknowns = Unknowns(model, choose_variables(model, None), self._initial(0))
+        self._density = density = ModelDensity(unknowns)
         self.labels = density.layout.labels
-        density.prior_mass()  # Once for all runs.
+        if not density.sweeps:
+            density.prior_mass()  # Once for all runs.
         self._recorders: dict[frozenset[str], Recorder] = {}
         self._recorder(shown_names(model))
         self._shared = shared_inputs(
@@ -63,9 +60,7 @@ class CompiledModel:
         """Return one for the variables that are `shown`, and the free ones that the checks need."""
         names = frozenset(shown).union(variable.name for variable in self._model.free_RVs)
         if names not in self._recorders:
-            self._recorders[names] = Recorder(
-                self._model, self._density, [*names], self._initial(0)
-            )
+            self._recorders[names] = Recorder(self._density.unknowns, [*names])
         return self._recorders[names]
 
     def _current_sizes(self) -> list[Any]:
@@ -74,14 +69,16 @@ class CompiledModel:
         return [v.item() if v.ndim == 0 and v.dtype.kind in "iu" else v.shape for v in values]
 
     def _current(self) -> tuple[Any, ModelDensity]:
-        """Return the model and its density, compiled again if its data has changed in size."""
-        if self._sizes != self._current_sizes():
+        """Return the model and its density, compiled again if its data calls for that."""
+        if self._sizes != self._current_sizes() or self._density.unknowns.outdated():
             self._compile()
         return self._model, self._density
 
-    def _target(self, initvals: Any, var_names: Any, idata_kwargs: Any) -> Target:
+    def _target(self, initvals: Any, var_names: Any, idata_kwargs: Any, adapt: Any) -> Target:
         """Return the model with its data as it is now."""
+        choose_variables(self._model, self._model.value_vars, adapt)
         model, density = self._current()
+        unknowns = density.unknowns
         options = check_idata_kwargs(model, idata_kwargs)
         shown = shown_names(model, var_names, options.get("include_transformed", False))
         recorder, free = self._recorder(shown), [variable.name for variable in model.free_RVs]
@@ -94,12 +91,11 @@ class CompiledModel:
                     model=model, overrides=initvals, jitter_rvs=set(), chains=len(seeds)
                 )
             density.reseed(np.random.default_rng(seeds))
-            return np.array(
-                [density.layout.flatten(f(s)) for f, s in zip(functions, seeds, strict=True)]
-            )
+            pairs = zip(functions, seeds, strict=True)
+            return np.array([unknowns.place(f(s), np.random.default_rng(s)) for f, s in pairs])
 
         def expand(x: Array) -> Array:
-            return recorder.function.rows(x, np.empty(0))
+            return recorder.rows(x, np.empty(0))
 
         coords, dims = coords_and_dims_for_inferencedata(model)
         data = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
@@ -112,10 +108,10 @@ class CompiledModel:
         costly = [has_black_box(model.logp([model[n] for n in names])) for names in pointwise]
         return Target(
             density, density.reach, starts, expand, schema, data,
-            costly_expand=recorder.function if recorder.costly else None,
-            derived=set(shown) - set(free),
+            costly_expand=recorder if recorder.costly else None,
+            derived=set(shown) - set(free) | {value.name for value in unknowns.roles.summed},
             more_groups=partial(log_densities, model, options, any(costly)) if pointwise else None,
-            calls_for_groups=sum(costly),
+            calls_for_groups=sum(costly), if_random=unknowns.if_random,
         )  # fmt: skip
 
 

@@ -13,13 +13,14 @@ from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.evaluation.floors import without_floors
 from pymc_smtm.model.compiled import ANY_MODEL, CompiledModel
-from pymc_smtm.model.density import ModelDensity, choose_variables
+from pymc_smtm.model.density import ModelDensity
 from pymc_smtm.model.prior_mass import prior_mass
+from pymc_smtm.model.unknowns import Unknowns
+from pymc_smtm.model.variables import choose_variables
 from pymc_smtm.results import bridge, evidence
 from pymc_smtm.results.conduct import lacking_neck
 from pymc_smtm.search.density import Objective
 from pymc_smtm.settings import Array, check_settings
-from pymc_smtm.targets.layout import Layout
 from pymc_smtm.targets.protocol import Outcome
 from pymc_smtm.tuning.imitation import imitate
 from pymc_smtm.tuning.necks import tally
@@ -79,7 +80,7 @@ def from_draws(
     evaluator = _Evaluator(density, np.empty(0), reject_on, executor)
     doubts = evidence.check_mixing(idata, free)
     density.reseed(rng)
-    draws = _with_densities(_unconstrained(model, density.layout, free), evaluator)
+    draws = _with_densities(_unconstrained(density.unknowns, free, rng), evaluator)
     first, second = np.array_split(draws, 2, axis=1)
     with blas.quietly() as outside:
         evaluate = evaluator if evaluator.native else outside(evaluator)
@@ -122,18 +123,26 @@ def from_draws(
 
 def _density_of(model: Any) -> tuple[Any, ModelDensity]:
     if isinstance(model, CompiledModel):
-        return model._current()
+        model, density = model._current()
+        _check_unswept(density.unknowns)
+        return model, density
     if not isinstance(model, ANY_MODEL):
         raise TypeError(
             f"model={model!r} is not a PyMC model. For a plain function leave it out: the result "
             "of sample_likelihood or sample_logp holds all that is needed."
         )
-    if discrete := [value.name for value in model.discrete_value_vars]:
+    _check_unswept(
+        unknowns := Unknowns(model, choose_variables(model, None), model.initial_point())
+    )
+    return model, ModelDensity(unknowns)
+
+
+def _check_unswept(unknowns: Unknowns) -> None:
+    if swept := [repr(own.variable.name) for own in unknowns.roles.swept]:
         raise ValueError(
-            f"The model has the discrete {', '.join(map(repr, discrete))}, and log_evidence "
-            "integrates over continuous values only. Sum them out, as pm.Mixture does."
+            f"log_evidence cannot sum over the discrete {', '.join(swept)}, whose elements are too "
+            "many, or too closely coupled. Sum them out in the model, as pm.Mixture does."
         )
-    return model, ModelDensity(model, choose_variables(model, None), model.initial_point())
 
 
 def _free_values(model: Any, posterior: Any) -> Any:
@@ -152,9 +161,9 @@ def _free_values(model: Any, posterior: Any) -> Any:
     return posterior[names].transpose("chain", "draw", ...)
 
 
-def _unconstrained(model: Any, layout: Layout, free: Any) -> Array:
+def _unconstrained(unknowns: Unknowns, free: Any, rng: np.random.Generator) -> Array:
     """Return the points that the sampler would see, with axes for chain and draw."""
-    chains, count = free.sizes["chain"], free.sizes["draw"]
+    model, chains, count = unknowns.model, free.sizes["chain"], free.sizes["draw"]
     stride = max(1, min(math.ceil(chains * count / MAX_DRAWS), count // MIN_DRAWS))
     rvs = model.free_RVs
     arrays = [free[rv.name].values[:, ::stride].astype(rv.dtype) for rv in rvs]
@@ -170,13 +179,14 @@ def _unconstrained(model: Any, layout: Layout, free: Any) -> Array:
         forward = pm.compile(inputs, values, mode="FAST_COMPILE", on_unused_input="ignore")
         with np.errstate(all="ignore"):
             draws = zip(*map(np.concatenate, arrays), strict=True)
-            rows = [layout.flatten(dict(zip(names, forward(*draw), strict=True))) for draw in draws]
+            points = (dict(zip(names, forward(*draw), strict=True)) for draw in draws)
+            rows = [unknowns.place(point, rng) for point in points]
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"The draws do not have the shapes of the model's variables ({error}). Pass the model "
             "that was sampled."
         ) from error
-    return np.reshape(rows, (chains, -1, layout.size))
+    return np.reshape(rows, (chains, -1, unknowns.layout.size))
 
 
 def _with_densities(x: Array, evaluator: Evaluator) -> Array:

@@ -1,7 +1,7 @@
 """A PyMC model's graphs as functions of one flat vector."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,18 +18,28 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_smtm.settings import Array, Index
 from pymc_smtm.targets.layout import Layout
 
+#: Doubles hold every integer up to this one, and its neighbours.
+LARGEST_INTEGER = 2**52
+
 
 def on_vectors(
     model: Any, outputs: Sequence[Any], own: Layout, others: Layout
 ) -> tuple[list[Any], list[Any]]:
-    """Rewrite `outputs` to take two flat vectors, laid out as `own` and `others`."""
+    """Rewrite `outputs` to take two flat vectors, laid out as `own` and `others`.
+
+    Integers are rounded. A part that is not one of the model's variables is passed over.
+    """
     variables = {value.name: value for value in model.value_vars}
     inputs = [pt.tensor(dtype="float64", shape=(layout.size,)) for layout in (own, others)]
     replace = {}
     for vector, layout in zip(inputs, (own, others), strict=True):
         for name, part, shape, _ in layout.parts:
-            variable = variables[name]
+            if (variable := variables.get(name)) is None:
+                continue
             value = vector[part].reshape(shape) if shape else vector[part.start]
+            if layout is own and variable in model.discrete_value_vars:
+                # What lies beyond stays out of range, without overflow.
+                value = pt.round(pt.clip(value, -2.0 * LARGEST_INTEGER, 2.0 * LARGEST_INTEGER))
             replace[variable] = variable.type.filter_variable(value.astype(variable.dtype))
     return inputs, clone_replace(list(outputs), replace, rebuild_strict=False)
 
@@ -51,10 +61,15 @@ def terms(model: Any) -> list[Any]:
     return [plain(term).sum() for term in model.logp(factors(model), sum=False)]
 
 
-def log_prior(model: Any, variables: Sequence[Any]) -> Any:
-    """Return the log density of these free `variables`, less any term that has a black box."""
-    every = [plain(term).sum() for term in model.logp(list(variables), sum=False)]
-    return sum((term for term in every if not has_black_box(term)), pt.constant(np.float64(0)))
+def without_black_boxes(terms: Sequence[Any]) -> Any:
+    """Return the sum of those `terms` that have no black box."""
+    cheap = (plain(term).sum() for term in terms if not has_black_box(term))
+    return sum(cheap, pt.constant(np.float64(0)))
+
+
+def reads(output: Any, variables: Collection[Any]) -> bool:
+    """Tell whether `output` is computed from any of the `variables`."""
+    return not set(variables).isdisjoint(ancestors([output]))
 
 
 def with_failures(logp: Any) -> Any:
@@ -84,7 +99,13 @@ def ties(model: Any, variables: Sequence[Any]) -> tuple[list[str], Any]:
 
 def has_black_box(output: Any) -> bool:
     """Tell whether `output` depends on code that is not PyTensor's or PyMC's own."""
-    return any(_is_foreign(op) or isinstance(op, RandomVariable) for op in _ops([output]))
+    return any(map(_is_black_box, _ops([output])))
+
+
+def black_box_inputs(outputs: Sequence[Any]) -> list[Any]:
+    """Return all that is passed to a black box, or to a loop that holds one."""
+    nodes = {variable.owner for variable in ancestors(outputs)} - {None}
+    return [x for node in nodes if any(map(_is_black_box, _within(node.op))) for x in node.inputs]
 
 
 def calls_black_box(outputs: Sequence[Any]) -> bool:
@@ -135,12 +156,19 @@ def _is_foreign(op: Any) -> bool:
     return not ours or isinstance(op, FromFunctionOp)
 
 
+def _is_black_box(op: Any) -> bool:
+    return _is_foreign(op) or isinstance(op, RandomVariable)
+
+
+def _within(op: Any) -> Iterator[Any]:
+    yield (op := getattr(op, "core_op", op))
+    yield from _ops(getattr(op, "inner_outputs", ()))
+
+
 def _ops(outputs: Sequence[Any]) -> Iterator[Any]:
     for variable in ancestors(outputs):
         if variable.owner is not None:
-            op = getattr(variable.owner.op, "core_op", variable.owner.op)
-            yield op
-            yield from _ops(getattr(op, "inner_outputs", ()))
+            yield from _within(variable.owner.op)
 
 
 def half_periods(model: Any, layout: Layout) -> Array:
@@ -155,7 +183,7 @@ def _under(model: Any, layout: Layout, kinds: tuple[str, ...]) -> NDArray[np.boo
         model.rvs_to_values[rv].name: model.rvs_to_transforms.get(rv) for rv in model.free_RVs
     }
     for name, part, _, _ in layout.parts:
-        mask[part] = getattr(transforms[name], "name", None) in kinds
+        mask[part] = getattr(transforms.get(name), "name", None) in kinds
     return mask
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_smtm.model.function import FlatFunction
-from pymc_smtm.model.graph import has_black_box, joined, on_vectors, plain, terms
+from pymc_smtm.model.graph import has_black_box, joined, plain, terms, without_black_boxes
+from pymc_smtm.model.unknowns import Unknowns
 from pymc_smtm.settings import Array
-from pymc_smtm.targets.layout import Layout
 
 #: Bisections that find the last value off a bound: to a thousandth, from a thousand times as far.
 BISECTIONS = 26
@@ -19,15 +19,16 @@ NO_MASS = 30.0
 
 
 class Guard:
-    """The terms of a model that have no black box, over variables laid out as in `ModelDensity`."""
+    """The terms of a model that have no black box, and no label that is summed out."""
 
-    def __init__(self, model: Any, own: Layout, others: Layout, options: Any) -> None:
+    def __init__(self, unknowns: Unknowns, options: Any) -> None:
+        model, own = unknowns.model, unknowns.layout
         rounded = {model.rvs_to_values[rv].name: _rounded(model, rv) for rv in model.free_RVs}
-        cheap = sum((term for term in terms(model) if not has_black_box(term)), pt.constant(0.0))
-        for name, *_ in others.parts:
+        cheap = without_black_boxes(unknowns.plain(unknowns.roles.terms or terms(model)))
+        for name, *_ in unknowns.others.parts:
             cheap = pt.switch(rounded[name].any(), -np.inf, cheap)
-        outputs = [cheap, *(rounded[name] for name, *_ in own.parts)]
-        inputs, [flat] = on_vectors(model, [joined(outputs)], own, others)
+        outputs = [cheap, *(rounded.get(name, np.zeros(1)) for name, *_ in own.parts)]
+        inputs, [flat] = unknowns.on_vectors([joined(outputs)])
         self._function = FlatFunction(model, inputs, flat, 1 + own.size, options, try_numba=False)
 
     def allows(self, x: Array, context: Array) -> bool:

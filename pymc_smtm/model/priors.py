@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_expression
 from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
+from pytensor.graph.traversal import ancestors
 
 from pymc_smtm.model.families import is_flat
 from pymc_smtm.model.graph import calls_black_box
@@ -26,7 +27,7 @@ def improper_priors(model: Any) -> tuple[str, ...]:
 
 
 class PriorDraws:
-    """Draws the free variables in this `layout` of unconstrained values, which has their parents.
+    """Draws the free variables in this `layout` of unconstrained values.
 
     A value is NaN where that cannot be done: if its prior is flat, or has no way to draw.
     """
@@ -34,10 +35,11 @@ class PriorDraws:
     def __init__(self, model: Any, layout: Layout) -> None:
         self._layout, self._function, flat = layout, None, improper_priors(model)
         names = {name for name, _, _, _ in layout.parts}
-        rvs = [rv for rv in model.free_RVs if model.rvs_to_values[rv].name in names]
+        own = set(ancestors([rv for rv in model.free_RVs if model.rvs_to_values[rv].name in names]))
+        rvs = [rv for rv in model.free_RVs if rv in own]
         self._names = [model.rvs_to_values[rv].name for rv in rvs]
         self._flat = [model.rvs_to_values[model[name]].name for name in flat]
-        if calls_black_box(rvs):  # Its calls would go uncounted, and past the fence.
+        if not rvs or calls_black_box(rvs):  # Its calls would go uncounted, and past the fence.
             return
         ways = {rv: "support_point" if rv.name in flat else "prior" for rv in rvs}
         with warnings.catch_warnings(action="ignore"):

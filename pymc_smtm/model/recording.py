@@ -7,9 +7,10 @@ import numpy as np
 import pymc as pm
 from pymc.util import get_default_varnames
 
-from pymc_smtm.model.density import ModelDensity
 from pymc_smtm.model.function import FlatFunction
-from pymc_smtm.model.graph import has_black_box, joined, on_vectors
+from pymc_smtm.model.graph import has_black_box
+from pymc_smtm.model.unknowns import Unknowns
+from pymc_smtm.settings import Array
 from pymc_smtm.targets.layout import Layout
 
 _KEYS = ("log_likelihood", "log_prior", "coords", "dims", "include_transformed", "save_warmup")
@@ -24,9 +25,8 @@ class Recorder:
         Whether it calls a black box.
     """
 
-    def __init__(
-        self, model: Any, density: ModelDensity, names: Sequence[str], point: Mapping[str, Any]
-    ) -> None:
+    def __init__(self, unknowns: Unknowns, names: Sequence[str], options: Any = None) -> None:
+        model = unknowns.model
         outputs = [output for output in model.unobserved_value_vars if output.name in names]
         shapes = [output.type.shape for output in outputs]
         if any(None in shape for shape in shapes):
@@ -34,16 +34,24 @@ class Recorder:
                 [getattr(output, "values", output).shape for output in outputs],
                 inputs=model.value_vars, on_unused_input="ignore", mode="FAST_COMPILE",
             )  # fmt: skip
-            shapes = measure(point)
+            shapes = measure(unknowns.point)
         self.layout = Layout(
             {
                 out.name: np.empty(tuple(shape), out.dtype)
                 for out, shape in zip(outputs, shapes, strict=True)
             }
         )
-        inputs, [flat] = on_vectors(model, [joined(outputs)], density.layout, density.others)
-        self.function = FlatFunction(model, inputs, flat, self.layout.size)
-        self.costly = has_black_box(flat)
+        inputs, flat = unknowns.drawing(outputs)
+        self._unknowns, self.costly = unknowns, has_black_box(flat)
+        self._function = FlatFunction(model, inputs, flat, self.layout.size, options)
+
+    def __call__(self, x: Array, context: Array) -> Any:
+        """Return the variables at one point, end to end."""
+        return self.rows(x[None], context)[0]
+
+    def rows(self, x: Array, context: Array, rng: np.random.Generator | None = None) -> Array:
+        """Return them for each row. See `Unknowns.with_uniforms` for `rng`."""
+        return self._function.rows(self._unknowns.with_uniforms(x, rng), context)
 
 
 def shown_names(model: Any, var_names: Any = None, include_transformed: bool = False) -> list[str]:

@@ -13,10 +13,12 @@ from pymc_smtm.chains.group import Chains
 from pymc_smtm.chains.starts import start_at
 from pymc_smtm.checkpoint.state import State
 from pymc_smtm.evaluation.evaluator import Evaluator
+from pymc_smtm.kernel.transition import ROW_EVALS
 from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.model.ahead import Ahead
 from pymc_smtm.model.density import ModelDensity
 from pymc_smtm.model.notices import Notice, Regions
+from pymc_smtm.model.recording import Recorder
 from pymc_smtm.results import spells, statistics
 from pymc_smtm.results.conduct import Conduct, doubts, lacking_neck
 from pymc_smtm.settings import Array, Settings
@@ -37,31 +39,46 @@ def _beside_other_steps(tied: list[str]) -> str:
     names = ", ".join(map(repr, tied)) or "this step's variables"
     return (
         f"The log density is random, and another step moves {names}. That step draws the noise "
-        "afresh, which would bias all the draws. Give every continuous variable to one step of "
-        "pymc_smtm, and sum any discrete ones out inside the likelihood. Or make the noise a "
-        "variable of the model."
+        "afresh, which would bias all the draws. Give every variable to one step of pymc_smtm, "
+        "with adapt='auto'. Or make the noise a variable of the model."
     )
+
+
+_OUTDATED = (
+    "pm.set_data has changed the range of a discrete variable, or which terms its elements are in. "
+    "Build the step again, or use pymc_smtm.sample, which then compiles the model anew."
+)
 
 
 class Stepper:
     """One chain with its own tuning, and what its log density was last computed from."""
 
     def __init__(
-        self, density: ModelDensity, settings: Settings, executor: Any, rng: np.random.Generator
+        self,
+        density: ModelDensity,
+        settings: Settings,
+        executor: Any,
+        rng: np.random.Generator,
+        compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
         self.density, self._settings, self._executor = density, settings, executor
         self._weigher = Weigher(settings.weight)
         self._context = np.zeros(density.others.size)
         self._evaluator: Evaluator | None = None
         self._data: list[Any] = []
-        self._single = any(dtype != np.float64 for *_, dtype in density.layout.parts)
+        self._variables, summed = density.unknowns.variables, density.unknowns.roles.summed
+        self._doubles = all(dtype == np.float64 for *_, dtype in self._variables.parts)
+        names = [value.name for value in summed]
+        self._labels = Recorder(density.unknowns, names, compile_kwargs) if summed else None
         self._begin(rng)
 
     def _begin(self, rng: np.random.Generator) -> None:
-        shared = len(self._context) > 0
-        self._chains = Chains(self._settings, self._weigher, self.density.reach, [rng], shared)
+        shared, reach, sweeps = len(self._context) > 0, self.density.reach, self.density.sweeps
+        self._chains = Chains(
+            self._settings, self._weigher, reach, [rng], shared, sites=sweeps and sweeps.sites
+        )
         self._ahead = Ahead(self._chains)
-        self._names = [name for name, *_ in self.density.layout.parts]
+        self._names = [name for name, *_ in self._variables.parts]
         #: The point that was last returned and its context, while the chain's density holds.
         self._seen = b""
         #: The transitions since tuning; the last of them that have not moved the chain; and the
@@ -125,7 +142,7 @@ class Stepper:
 
     def _holds(self, point: Mapping[str, Any], rng: np.random.Generator) -> bool:
         """Tell whether `point` is the last draw, and nothing else has changed since."""
-        seen = b"".join([np.asarray(point[name]).tobytes() for name in self._names])
+        seen = b"".join([np.asarray(point[name], float).tobytes() for name in self._names])
         return seen == self._seen and rng is self._chains.members[0].rng and not self._new_data()
 
     def _new_data(self) -> bool:
@@ -135,7 +152,7 @@ class Stepper:
         """Make the next draws from `point`."""
         self.rewind()
         chains, evaluator = self._chains, self._current_evaluator()
-        x = self.density.layout.flatten(point)
+        values = self._variables.flatten(point).tobytes()
         [chain] = chains.members
         chain.rng = rng
         if len(self._context):
@@ -143,29 +160,32 @@ class Stepper:
         seen, self._seen = self._seen, b""
         if not chains.started:
             self.density.reseed(rng)
-        if disturbed := x.tobytes() + self._context.tobytes() != seen:
-            self._catch_up(evaluator, x, seen)
+        if disturbed := values + self._context.tobytes() != seen:
+            self._catch_up(evaluator, point, values, seen)
         if freezing:
             chains.freeze(evaluator)
         # A black box is never called for a draw that may not be wanted.
-        cheap = evaluator.native and not (evaluator.native.foreign or self._single)
+        cheap = evaluator.native and not (evaluator.native.foreign or self._costly_labels)
         steady = (chains.frozen or chains.settled) and not (disturbed or len(self._context))
         self._ahead.fill(partial(self._make, evaluator), bool(cheap and steady))
 
-    def _catch_up(self, evaluator: Evaluator, x: Array, seen: bytes) -> None:
-        """Put the chain on `x` in the present context. It was last `seen` as those bytes."""
+    def _catch_up(
+        self, evaluator: Evaluator, point: Mapping[str, Any], values: bytes, seen: bytes
+    ) -> None:
+        """Put the chain on `point`, whose own `values` were last `seen` before their context."""
         chains, density = self._chains, self.density
-        [chain], unmoved = chains.members, seen.startswith(x.tobytes())
+        [chain], unmoved = chains.members, seen.startswith(values)
+        x = chain.x.copy() if unmoved else density.unknowns.place(point, chain.rng)
         if unmoved and density.rest:
             # Any noise in the black box is part of the chain's state, and must not be drawn again.
-            contexts = self._context, np.frombuffer(seen[x.nbytes :]).copy()
+            contexts = self._context, np.frombuffer(seen[len(values) :]).copy()
             now, before = (float(density.rest(x, context)[0]) for context in contexts)
             if math.isfinite(now - before):
-                chain.put(chain.x.copy(), chain.lp + (now - before))
+                chain.put(x, chain.lp + (now - before))
                 return
         if seen and chains.random:
             raise ValueError(_beside_other_steps(density.tied if unmoved else []))
-        start_at(chains, evaluator, (chain.x.copy() if unmoved else x)[None])
+        start_at(chains, evaluator, x[None])
 
     def _make(self, evaluator: Evaluator, count: int) -> list[_Draw]:
         """Make `count` draws; only one while there is something to learn."""
@@ -176,12 +196,28 @@ class Stepper:
             [x], [table] = chains.idle(evaluator, count)
         else:
             [x], [table], _ = chains.tune(evaluator)
-        arrays, context = layout.split(x).items(), self._context.tobytes()
-        points = [{name: array[k, ...] for name, array in arrays} for k in range(count)]
+        arrays, context = layout.split(x), self._context.tobytes()
+        if self._labels:
+            arrays |= self._draw_labels(self._labels, x)
+            table[:, ROW_EVALS] += self._costly_labels
+        points = [{name: arrays[name][k, ...] for name in self._names} for k in range(count)]
         # The chain keeps all its digits; PyMC hands back the rounded point.
-        rounded = map(layout.flatten, points) if self._single else x
+        columns = (arrays[name].reshape(count, -1) for name in self._names)
+        rounded = x if self._doubles else np.concatenate([*columns], axis=1, dtype=float)
         stats = statistics.of_rows(table, self._settings.sphere)
         return list(zip(points, stats, [row.tobytes() + context for row in rounded], strict=True))
+
+    @property
+    def _costly_labels(self) -> bool:
+        return bool(self._labels and self._labels.costly)
+
+    def _draw_labels(self, labels: Recorder, x: Array) -> dict[str, Any]:
+        """Draw the labels that are summed out, for each row of `x`."""
+        if labels.costly and self._chains.random:
+            raise ValueError(self.density.unknowns.if_random)
+        # Other steps may lead back to the very same point, and read the labels there.
+        rng = self._chains.members[0].rng if len(self._context) else None
+        return labels.layout.split(labels.rows(x, self._context, rng))
 
     def _notice(self, stats: dict[str, Any], first: bool) -> Notice | None:
         """Check the chain after its `first` recorded draw, and whenever there is cause to."""
@@ -213,6 +249,8 @@ class Stepper:
     def _current_evaluator(self) -> Evaluator:
         """Return the evaluator, made anew if ``pm.set_data`` has replaced any data."""
         if (changed := self._new_data()) or self._evaluator is None:
+            if self.density.unknowns.outdated():
+                raise ValueError(_OUTDATED)
             reject_on = self._settings.reject_on
             self._evaluator = Evaluator(self.density, self._context, reject_on, self._executor)
             self._data, self._seen = self.density.data(), b"" if changed else self._seen

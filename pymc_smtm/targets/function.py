@@ -12,7 +12,7 @@ from pymc_smtm.targets.layout import Layout
 from pymc_smtm.targets.prior_mass import PriorMass
 
 if TYPE_CHECKING:  # Workers load this module, and need no Numba or xarray.
-    from pymc_smtm.targets.protocol import PriorDraws
+    from pymc_smtm.targets.protocol import PriorDraws, Sweeps
 
 
 class PlainDensity:
@@ -23,6 +23,7 @@ class PlainDensity:
 
     prior: Callable[[Array, Array], Array] | None = None
     prior_draws: "PriorDraws | None" = None
+    sweeps: "Sweeps | None" = None
     transformed = np.empty(0, np.intp)
     logits: NDArray[np.bool_] | bool = False
 

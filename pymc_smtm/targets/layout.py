@@ -14,6 +14,13 @@ from pymc_smtm.targets.codes import code
 MAX_SHOWN = 8
 
 
+def _cast(values: Array, dtype: np.dtype[Any]) -> Any:
+    if dtype.kind not in "iu":
+        return values.astype(dtype)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.rint(values)).astype(dtype)
+
+
 class Layout:
     """Where each of some variables lies in a flat vector of doubles.
 
@@ -81,10 +88,10 @@ class Layout:
         return x
 
     def split(self, x: Array) -> dict[str, Any]:
-        """Copy out the variables of `x`, keeping any leading axes."""
+        """Copy out the variables of `x`, keeping any leading axes. Integers are rounded."""
         lead = x.shape[:-1]
         return {
-            name: x[..., part].reshape(lead + shape).astype(dtype)
+            name: _cast(x[..., part].reshape(lead + shape), dtype)
             for name, part, shape, dtype in self.parts
         }
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_smtm.kernel.native import Native
+from pymc_smtm.kernel.sweep import Sites
 from pymc_smtm.settings import Array, Index
 from pymc_smtm.targets.layout import Layout
 from pymc_smtm.targets.prior_mass import PriorMass
@@ -20,6 +21,23 @@ Outcome = float | Exception
 LogDensity = Callable[[Array], Array]
 #: From a count and a generator to rows of prior draws, in which a value with no prior is NaN.
 PriorDraws = Callable[[int, np.random.Generator], Array]
+
+
+class Vector(Protocol):
+    """A function of a point and a context that has several values."""
+
+    def __call__(self, x: Array, context: Array) -> Any:
+        """Return them."""
+
+    def native(self, context: Array) -> Native | None:
+        """Return the compiled form, if there is one."""
+
+
+class Sweeps(NamedTuple):
+    """The `sites` that end a point, and their `terms`: None if those are the whole density."""
+
+    sites: Sites
+    terms: Vector | None
 
 
 class Density(Protocol):
@@ -37,6 +55,8 @@ class Density(Protocol):
     transformed: Index
     #: Whether each position is one that it may map from between two bounds.
     logits: NDArray[np.bool_] | bool
+    #: The values that are not on the sphere, if a point has any.
+    sweeps: Sweeps | None
 
     def __call__(self, x: Array, context: Array) -> Any:
         """Return the log density, which may be an `Evaluation`."""
@@ -75,6 +95,8 @@ class Target:
         From a result with every variable in `schema` to further datasets by name.
     calls_for_groups : int
         The calls of a black box that those take for each draw.
+    if_random : str
+        Why the density must not prove to be random, if it must not.
     """
 
     density: Density
@@ -89,3 +111,4 @@ class Target:
     derived: Collection[str] = ()
     more_groups: Callable[[Any], dict[str, Any]] | None = None
     calls_for_groups: int = 0
+    if_random: str = ""

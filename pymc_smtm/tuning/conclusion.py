@@ -55,7 +55,7 @@ def concluded(
     found |= Found.UNFITTED * (not state.elapsed and settings.scale is None)
     noise = state.noise.deviation if state.noise else 0.0
     wide = mixing.lp_variance > FUNNEL_VARIANCE * (settings.dim + noise**2)
-    found |= Found.FUNNEL * (wide and mixing.time > FUNNEL_TIME)
+    found |= Found.FUNNEL * (wide and mixing.time > FUNNEL_TIME and not state.sweep)
     found |= Found.WARPED * any(sphere.warp for sphere in mixture.spheres)
     warp = None if found & Found.LEAPING else mixture.main.warp  # Relations hold for the whole.
     return replace(kernel, move=kernel.move._replace(log_level=level)), replace(

@@ -27,6 +27,9 @@ DRIFT_SPREADS, DRIFT_SLACK = 4.0, 5.0
 TRUSTED_ESS = 50.0
 #: A chain that accepts a quarter of its moves fails this many in a row once in 100,000 times.
 NEVER_MOVED = 40
+#: A swept value that is away from its median in under this share of the draws is not measured. Its
+#: few changes say nothing of its time, and a label may rightly never change.
+RARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,8 @@ class Epoch:
         Like `parts`, the candidates of leaps. The log density is NaN for any other transition.
     leaps, accepted : int
         The leaps that were tried, and those that were accepted.
+    moved : float
+        The mean number of a chain's transitions that were accepted.
     """
 
     made: int = 0
@@ -86,6 +91,7 @@ class Epoch:
     tried: tuple[Array, ...] = ()
     leaps: int = 0
     accepted: int = 0
+    moved: float = 0.0
 
     def add(self, x: Array, table: Array, tried: Array, length: int, shared: bool) -> None:
         """Take the next transitions of an epoch of `length`, as in a `Tape` for each chain."""
@@ -95,6 +101,7 @@ class Epoch:
         stride = math.ceil(length / rows)
         kept = slice(-self.made % stride, None, stride)
         self.parts, self.made = (*self.parts, draws[:, kept].copy()), self.made + count
+        self.moved += float(table[..., ROW_ACCEPTED].sum()) / chains
         if tried.shape[1]:
             lps = np.nan_to_num(tried[..., -1], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
             tried[..., -1] = np.where(leaps, lps, np.nan)
@@ -104,6 +111,11 @@ class Epoch:
         if shared:
             sums = np.stack([count * x.var(axis=1), (np.diff(x, axis=1) ** 2).sum(axis=1)]).sum(1)
             self.jumps = self.jumps + sums if self.jumps.size else sums
+
+    @property
+    def acceptance(self) -> float:
+        """The share of its transitions that were accepted."""
+        return self.moved / max(self.made, 1)
 
     @property
     def draws(self) -> Array:
@@ -126,13 +138,17 @@ class Epoch:
             window[..., -1] -= mixture.locate(np.concatenate(window)[:, :-1])[0].reshape(
                 len(window), -1
             )
-        chains, rows, width = window.shape
+        (chains, rows, width), dim = window.shape, len(mixture.main.loc)
         if rows < MIN_ROWS:
             return Mixing()
-        if (window[:, :, :-1] == window[:, :1, :-1]).all():
+        if (window[:, :, :dim] == window[:, :1, :dim]).all():
             return Mixing(stuck=chains * self.made >= NEVER_MOVED)
+        if (swept := window[..., dim:-1]).size:
+            rare = (swept != np.median(swept, axis=(0, 1))).mean(axis=(0, 1)) < RARE
+            window = np.delete(window, dim + np.flatnonzero(rare), axis=2)
         times, lps = autocorrelation_times(window) * (self.made / rows), window[..., -1]
-        transitions, typical = chains * self.made, float(np.sort(times[0, :-1])[(width - 1) // 2])
+        transitions, typical = chains * self.made, float(np.sort(times[0, :dim])[dim // 2])
+        times[1, dim:-1] = 1.0  # A label may always be equally far from its median.
         # A flat density never changes, which is no sign of slow mixing.
         slowest = float(max(times[:, :-1].max(), times[0, -1] * (np.ptp(lps) > 1e-6)))
         # The largest of many estimates is too large, by a number of errors that grows with them.

@@ -28,6 +28,7 @@ from pymc_smtm.tuning.archive import Archive
 from pymc_smtm.tuning.assess import Fit
 from pymc_smtm.tuning.elliptical import MIN_ESS
 from pymc_smtm.tuning.findings import Found
+from pymc_smtm.tuning.moves import LEAST_LEAPS
 from pymc_smtm.tuning.state import (
     Agenda,
     Check,
@@ -73,8 +74,10 @@ HOPELESS = 10_000
 EPOCH: Agenda = Check(), Walk()
 
 
-def first_agenda(settings: Settings, shared: bool) -> Agenda:
-    """Return how tuning begins. `shared` is as in `State`."""
+def first_agenda(settings: Settings, shared: bool, swept: bool) -> Agenda:
+    """Return how tuning begins, beside other steps if `shared`, and beside sweeps if `swept`."""
+    if swept:  # A search is of no use until the swept values have left their start.
+        return EPOCH
     if settings.fitted:  # A sphere that is given says nothing of other modes.
         searches = not (settings.placed and (shared or settings.search == 0))
     else:
@@ -129,7 +132,7 @@ def is_wanting(agenda: Agenda) -> bool:
 
 
 def _refit_and_choose(state: State, settings: Settings) -> Agenda:
-    if state.mixing.stuck and state.epoch.made > HOPELESS and not state.shared:
+    if state.mixing.stuck and state.epoch.made > HOPELESS and not state.endless:
         return ()
     if not settings.fitted:
         if settings.adapt == "paper":
@@ -154,10 +157,12 @@ def _refit_and_choose(state: State, settings: Settings) -> Agenda:
         return *map(Examine, wanting), *((Weigh(), Grow()) if state.leaps else ()), *EPOCH
 
     # A step that starts at its cap takes a while to come down to a target of the user's.
+    target = 0.0 if state.noise else settings.target_accept or 0.0
     smooth = settings.sphere and not (is_loose(state, settings) or settings.target_accept)
-    enough = state.mixing.ess >= (SMOOTH_ESS if smooth else SETTLED_ESS)
+    steered = state.epoch.acceptance >= (1 - LEAST_LEAPS) * target
+    enough = steered and state.mixing.ess >= (SMOOTH_ESS if smooth else SETTLED_ESS)
     # Beside other steps the target may yet change.
-    done = enough and change < mixture.SMALL_CHANGE and not state.shared
+    done = enough and change < mixture.SMALL_CHANGE and not state.endless
     if not done and state.mixing.time > LOOSE_MARGIN * FITTING_TIME:
         warping.fit_to_draws(state, settings, Fit(state.mixture, fit.sample))
     # A warp does better than many components, so they wait until it has had its chance.

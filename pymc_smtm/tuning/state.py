@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.mixture import Mixture
+from pymc_smtm.kernel.sweep import Sweep
 from pymc_smtm.search.density import Points
 from pymc_smtm.search.multistart import Search
 from pymc_smtm.search.newton import Peak
@@ -87,13 +88,15 @@ class State:
     ----------
     agenda : tuple of tasks
         What is left to do, in order. Tuning has settled when there is nothing.
-    mixture, log_step, fence
+    mixture, log_step, fence, sweep
         As in `Kernel`.
     modes : tuple of Mode
         One for each of the mixture's.
-    shared, leaps : bool
-        Whether other steps change the target between draws; and whether chains leap, for which the
-        spheres must be fitted and the target must hold still.
+    shared, endless : bool
+        Whether sweeps or other steps change the sphere's target; and whether other steps do, of
+        whose settling tuning can know nothing.
+    leaps : bool
+        Whether chains leap, for which the spheres must be fitted and the target must hold still.
     given : bool
         Whether the chains' starts were given, and are not prior draws.
     archive, draws
@@ -128,8 +131,10 @@ class State:
     mixture: Mixture
     log_step: float
     fence: Fence | None = None
+    sweep: Sweep | None = None
     modes: tuple[Mode, ...] = (Mode(),)
     shared: bool = False
+    endless: bool = False
     leaps: bool = False
     given: bool = False
     archive: Archive = field(default_factory=Archive)

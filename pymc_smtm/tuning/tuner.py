@@ -10,11 +10,12 @@ from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.kernel.sweep import Sites, Sweep
 from pymc_smtm.kernel.transition import ROW_NONFINITE, Move
 from pymc_smtm.search.density import Exhausted, Objective, Points
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.protocol import LogDensity
-from pymc_smtm.tuning import conclusion, modes, moves, paper, schedule, snapshot
+from pymc_smtm.tuning import conclusion, modes, moves, paper, schedule, snapshot, sweeps
 from pymc_smtm.tuning.archive import Batch
 from pymc_smtm.tuning.epoch import Epoch, Mixing
 from pymc_smtm.tuning.findings import Findings, Found
@@ -65,7 +66,8 @@ class Tuner:
     """Turns the transitions of `chains` chains into a `Kernel` and its `Findings`.
 
     `weight` is the weight's code, and `shared` says that other steps change the target between
-    draws. `given` says that the starts are the user's, and not prior draws.
+    draws. `given` says that the starts are the user's, and not prior draws. A point ends in
+    the values of any `sites`.
     """
 
     def __init__(
@@ -76,19 +78,22 @@ class Tuner:
         chains: int,
         shared: bool,
         given: bool = True,
+        sites: Sites | None = None,
     ) -> None:
         self._settings, self._weight, self._chains, self._shared = settings, weight, chains, shared
         loc = np.zeros(settings.dim) if settings.loc is None else settings.loc
         scale = np.full(settings.dim, settings.radius) if settings.scale is None else settings.scale
         sphere = Geometry(settings.sphere, loc, Scale.of(scale), settings.tail or 1.0, reach)
-        self._begin(
-            first_agenda(settings, shared), Mixture.of(sphere), moves.log_first_step(settings)
-        )
-        self.state.given = given
+        self._sites, agenda = sites, first_agenda(settings, shared, bool(sites))
+        self._begin(agenda, Mixture.of(sphere), moves.log_first_step(settings))
+        self.state.given, self.state.sweep = given, sites and Sweep.first(sites)
 
     def _begin(self, agenda: Agenda, mixture: Mixture, log_step: float) -> None:
-        leaps = self._settings.fitted and self._settings.sphere and not self._shared
-        self.state = State(agenda, mixture, log_step, shared=self._shared, leaps=leaps)
+        shared = self._shared or bool(self._sites)
+        leaps = self._settings.fitted and self._settings.sphere and not shared
+        self.state = State(
+            agenda, mixture, log_step, shared=shared, endless=self._shared, leaps=leaps
+        )
 
     def restart(
         self, kernel: Kernel, findings: Findings, elapsed: int, codes: tuple[int, ...]
@@ -100,6 +105,7 @@ class Tuner:
             kernel.mixture, findings.necks, level if level < math.inf else 0.0
         )
         state.fence, state.elapsed, state.codes = kernel.fence, elapsed, codes
+        state.sweep = kernel.sweep
         state.mixing, state.searched = Mixing(time=findings.time), findings.searched
         state.nonfinite = bool(findings.hole or len(findings.walls))
         state.found = findings.found & (Found.MODES | Found.MOVED | Found.CROWDED)
@@ -218,7 +224,9 @@ class Tuner:
     def so_far(self, tries: int) -> tuple[Kernel, Findings]:
         """Return the kernel with `tries` tries as it stands, with no thinning."""
         state = self.state
-        kernel = Kernel(state.mixture, self._move(tries), state.log_step, state.fence)
+        kernel = Kernel(
+            state.mixture, self._move(tries), state.log_step, state.fence, 1, state.sweep
+        )
         found = state.found | conclusion.of_modes(state)
         return kernel, Findings(
             int(found), self.settled, state.mixing.time, self._target_accept(tries),
@@ -234,7 +242,7 @@ class Tuner:
         if settings.adapt == "paper":
             state.moments.add(x.reshape(-1, x.shape[2]))
         if settings.fitted:
-            state.fence_in(prior, x[:, ::-FENCE_STRIDE].reshape(-1, x.shape[2]))
+            state.fence_in(prior, x[:, ::-FENCE_STRIDE, : settings.dim].reshape(-1, settings.dim))
         state.elapsed, state.log_step = state.elapsed + x.shape[1], log_step
         state.nonfinite |= bool(table[..., ROW_NONFINITE].any())
         if self.epoch_left:
@@ -248,6 +256,9 @@ class Tuner:
         state, epoch = self.state, self.state.epoch
         state.mixing = epoch.mixing(state.mixture)
         rows, ess = np.concatenate(epoch.draws), state.mixing.typical_ess
+        if self._sites and state.sweep:
+            state.sweep = sweeps.refit(state.sweep, self._sites, rows)
+            rows = np.column_stack([rows[:, : self._settings.dim], rows[:, -1]])
         stride = max(1, int(len(rows) / max(ROWS_A_DRAW * ess, LEAST_ROWS)))
         state.draws = Draws(rows[::stride], ess)
         if self.state.leaps:
@@ -260,7 +271,7 @@ class Tuner:
         settings, state = self._settings, self.state
         # Pits are looked for after an epoch, so without one a neck may lie unseen.
         unseen = state.found & Found.CUT and not (state.walked or state.modes[0].examined)
-        wanting = settings.fitted and not self._shared and (unseen or is_wanting(state.agenda))
+        wanting = settings.fitted and not state.shared and (unseen or is_wanting(state.agenda))
         # A part of an epoch is the better guide once it is about as long as the last whole one.
         if state.epoch.made > (self._epoch_length / 3 if state.epochs else 0):
             self._measure()
@@ -268,7 +279,7 @@ class Tuner:
         if settings.fitted and is_loose(self.state, self._settings) and not self._shared:
             findings = replace(findings, time=LOOSE_MARGIN * findings.time)
         time = moves.time_after_tuning(settings, findings.time, kernel.move.leap_share)
-        needed = max(1, round(time))
+        needed = max(1, round(findings.time if state.sweep else time))  # Tries speed up no sweep.
         kernel = replace(kernel, thin=settings.thin or min(needed, most_thin, MAX_THIN))
         if settings.adapt != "none" and (state.elapsed or not settings.step_size):
             log_step = moves.log_step_after_tuning(settings, kernel.log_step)
