@@ -279,8 +279,8 @@ def test_an_absurd_model_is_refused_before_a_point_is_made():
 def test_what_the_driver_cannot_sample_is_refused():
     with pm.Model():
         pm.Poisson("count", pm.HalfNormal("rate"))
-        with pytest.raises(ValueError, match=r"discrete 'count'.*pm\.sample"):
-            sample()
+        with pytest.raises(ValueError, match=r"discrete 'count'.*adapt='auto'"):
+            sample(adapt="paper")
         with pytest.raises(TypeError, match="draws=1000"):
             sample(500)
     with pytest.raises(TypeError, match="sample_logp"):

@@ -296,7 +296,7 @@ def test_bad_input_is_refused_with_a_remedy(model):
     draws = exact_draws(np.random.default_rng(10))
     paper = run(lambda x: -(x**2).sum(1), np.zeros(2), adapt="step_size", draws=10)
     with pm.Model() as discrete:
-        pm.Poisson("count", 3)
+        pm.Poisson("count", 3, shape=50)
     for arguments, error, words in [
         ((paper,), ValueError, "adapt='auto'"),
         ((result_of(**draws),), ValueError, "no leaps on record"),

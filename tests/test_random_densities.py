@@ -32,7 +32,7 @@ def test_beside_another_step_the_noise_is_part_of_the_state(in_graph):
         pm.Potential("noise", noise(pm.Normal("x"), in_graph))
         pm.Bernoulli("k", 0.5)
     with pytest.warns(SMTMWarning, match="biases its own"):
-        result = sample(SMTM(N=1, thin=2, model=model), model, 2500, tune=100)
+        result = sample(SMTM([model["x"]], N=1, thin=2, model=model), model, 2500, tune=100)
     assert_share(result.posterior["x"].values > 0, 0.5, least_ess=400)
     assert not report(result).ok
 
@@ -59,8 +59,8 @@ def test_another_step_that_bears_on_ours_is_refused(tie, options):
         k = pm.Bernoulli("k", 0.5)
         x = pm.Normal("x", k if tie == "prior" else 0)
         pm.Potential("noise", noise(x + k if tie == "noise" else x))
-    with pytest.raises(ValueError, match=r"random, and another step moves 'k'.*sum any discrete"):
-        sample(SMTM(model=model, **options), model)
+    with pytest.raises(ValueError, match=r"random, and another step moves 'k'.*every variable"):
+        sample(SMTM([x], model=model, **options), model)
 
 
 def test_two_of_our_own_steps_are_refused_too():

@@ -71,11 +71,14 @@ def test_variables_are_taken_in_the_model_s_order(model):
     assert SMTM([model["b"], model["a"]], model=model).labels == ["a", "b"]
 
 
-def test_pymc_assigns_a_discrete_variable():
+@pytest.mark.parametrize("named", [False, True])
+def test_pymc_assigns_a_discrete_variable_that_is_left_out(named):
     with pm.Model() as model:
         k = pm.Bernoulli("k", 0.3)
         pm.Normal("x", k, 1)
-    posterior = sample(SMTM(model=model), model, 1000, tune=500).posterior
+    step = SMTM([model["x"]], model=model) if named else SMTM(adapt="dense", model=model)
+    assert [value.name for value in step.vars] == ["x"]
+    posterior = sample(step, model, 1000, tune=500).posterior
     assert set(np.unique(posterior["k"])) == {0, 1}
     assert_moments(posterior["k"], 0.3, 0.21**0.5)
     assert_moments(posterior["x"] - posterior["k"], 0.0, 1.0)

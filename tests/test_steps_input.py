@@ -86,12 +86,14 @@ def test_an_option_of_another_sampler(model):
 
 
 def test_discrete_variables(model):
-    with pytest.raises(ValueError, match=r"discrete 'count'.* Leave"):
-        SMTM([model["x"], model["count"]], model=model)
+    with pytest.raises(ValueError, match=r"discrete 'count'.*adapt='auto'"):
+        SMTM([model["x"], model["count"]], adapt="paper", model=model)
     with pm.Model(model=None):
         pm.Poisson("count", 3)
-        with pytest.raises(ValueError, match="no continuous variable"):
-            SMTM()
+        with pytest.raises(ValueError, match="adapt='diag' cannot move the discrete 'count'"):
+            SMTM(adapt="diag")
+    with pm.Model(model=None), pytest.raises(ValueError, match="no free variable"):
+        SMTM()
 
 
 def test_dense_tuning_of_a_huge_model_is_refused_and_auto_takes_no_matrix():

@@ -12,6 +12,7 @@ from pymc_smtm.kernel.atlas import scratch_for
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture
+from pymc_smtm.kernel.sites import Memory, Sites
 from pymc_smtm.kernel.transition import (
     JACOBIAN,
     LP,
@@ -63,10 +64,10 @@ class Chain:
         sphere: bool,
         tries: int,
         rng: np.random.Generator,
-        sites: sweep.Sites | None = None,
+        sites: Sites | None = None,
     ) -> None:
         self.work, self.rng = Work.empty(dim, sphere, tries, sites.size if sites else 0), rng
-        self._sites, self._memory = sites, sites and sweep.Memory.empty(sites)
+        self._sites, self._memory = sites, sites and Memory.empty(sites)
         self.lifted_on: Mixture | None = None
         self.blobs: Blobs = {}
         self.trail: list[Blobs] | None = None

@@ -17,7 +17,7 @@ from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import RANDOM_ON_WORKERS, Evaluator
 from pymc_smtm.evaluation.floors import without_floors
 from pymc_smtm.kernel.kernel import Kernel
-from pymc_smtm.kernel.sweep import Sites
+from pymc_smtm.kernel.sites import Sites
 from pymc_smtm.kernel.transition import (
     JACOBIAN,
     ROW_ACCEPTED,
@@ -34,6 +34,7 @@ from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.blobs import Blobs, Evaluation, gather, pick
 from pymc_smtm.tuning.epoch import MAX_NUMBERS
 from pymc_smtm.tuning.findings import Findings, Found
+from pymc_smtm.tuning.mixture import defended
 from pymc_smtm.tuning.necks import tally
 from pymc_smtm.tuning.snapshot import TAG
 from pymc_smtm.tuning.tuner import MAX_THIN, Tuner
@@ -221,6 +222,8 @@ class Chains:
                 kernel, findings = self._tuner.finish(self._positions(), most_thin)
             if kernel.move.leap_share:  # Without leaps there is no evidence.
                 findings = findings.with_prior(evaluator.density.prior_mass())
+                if evaluator.density.rough:
+                    kernel = replace(kernel, mixture=defended(kernel.mixture))
             if check and self._settings.fitted and findings.settled:
                 before = evaluator.count, evaluator.nonfinite
                 met = self._tuner.state.nonfinite

@@ -9,6 +9,7 @@ from pymc_smtm.kernel import sweep, transition
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.kernel.sites import PARTNERS, Memory, Sites, Sweep
 from pymc_smtm.kernel.weights import GLOBAL
 from pymc_smtm.search.density import Objective
 from pymc_smtm.search.derivatives import Site, probe
@@ -49,9 +50,9 @@ def load_kernel() -> None:
 def load_sweeps() -> None:
     """Do the same for sweeps, which most models do without."""
     ones, rows, table = np.ones(1), np.empty((0, 1)), np.zeros(1, np.int64)
-    none, starts = np.zeros((0, sweep.PARTNERS), np.intp), np.zeros(2, np.intp)
-    sites = sweep.Sites(none, none, starts, starts, starts, starts, True)
-    own = sites, sweep.Sweep.first(sites).arrays, sweep.Memory.empty(sites)
+    none, starts = np.zeros((0, PARTNERS), np.intp), np.zeros(2, np.intp)
+    sites = Sites(none, none, starts, starts, starts, starts, True)
+    own = sites, Sweep.first(sites).arrays, Memory.empty(sites)
     atlas = Mixture.of(Geometry(True, ones, Scale.of(ones), 1.0, np.inf * ones)).atlas
     work, tape = transition.Work.empty(1, True, 1), transition.Tape(rows, 1, rows, rows, rows)
     sweep.alternate((atlas, transition.Move(1, GLOBAL), 0, table), (*own, 0, table), work, tape)

@@ -13,7 +13,7 @@ from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
-from pymc_smtm.kernel.sweep import Sweep
+from pymc_smtm.kernel.sites import Sweep
 from pymc_smtm.kernel.transition import Move
 from pymc_smtm.kernel.warp import TANH, Warp
 from pymc_smtm.kernel.weights import GLOBAL

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.mixture import Mixture
-from pymc_smtm.kernel.sweep import Sweep
+from pymc_smtm.kernel.sites import Sweep
 from pymc_smtm.kernel.transition import Move
 
 

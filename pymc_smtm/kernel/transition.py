@@ -101,8 +101,8 @@ class Work(NamedTuple):
     @classmethod
     def empty(cls, dim: int, sphere: bool, tries: int, swept: int = 0) -> "Work":
         """Allocate room for up to `tries` tries, of points that end in so many `swept` values."""
-        arrays = (np.zeros((2 * tries, width)) for width in (dim + sphere, dim + swept, MODE + 1))
-        return cls(np.zeros(1, REGISTERS), *arrays, scratch_for(dim, 1))
+        z, x, slots = (np.zeros((2 * tries, n)) for n in (dim + sphere, dim + swept, MODE + 1))
+        return cls(np.zeros(1, REGISTERS), z, x, slots, scratch_for(dim, 1))
 
 
 class Tape(NamedTuple):

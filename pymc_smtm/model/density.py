@@ -59,6 +59,7 @@ class ModelDensity:
         self.unknowns, self.layout, self.others = unknowns, unknowns.layout, unknowns.others
         self._model = model = unknowns.model
         self.reach = half_periods(model, unknowns.sphere)
+        self.rough = bool(unknowns.roles.rounded)
         self.transformed = transformed_positions(model, self.layout)
         self.logits = logit_mask(model, unknowns.sphere)
         inputs, [logp] = unknowns.on_vectors([with_failures(unknowns.logp())])

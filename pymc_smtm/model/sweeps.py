@@ -6,7 +6,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_smtm.kernel.sweep import ALL, CHANGE, LOOK, PAIR, PARTNERS, WALK, Sites
+from pymc_smtm.kernel.sites import (
+    ALL,
+    CHANGE,
+    HIGH,
+    LOOK,
+    LOW,
+    ORDERED,
+    PAIR,
+    PARTNERS,
+    PLACE,
+    VARIABLE,
+    WALK,
+    Sites,
+)
 from pymc_smtm.model.function import FlatFunction
 from pymc_smtm.model.graph import joined
 from pymc_smtm.model.structure import colours
@@ -32,10 +45,14 @@ def sweeps_of(unknowns: Unknowns, black_box: bool, options: Any) -> Sweeps | Non
     order = np.argsort(shades, kind="stable")
     by_term = sparse.csr_array(uses[:, order])
     by_site = sparse.csc_array(by_term)
-    links = (a.astype(np.intp) for m in (by_site, by_term) for a in (m.indptr, m.indices))
     stages = [(LOOK, 0, 0)] * bool(function) + _stages(table[order], shades[order])
     counted = not (function and black_box)
-    return Sweeps(Sites(table[order], np.array(stages), *links, counted), function)
+    sites = Sites(table[order], np.array(stages), *_lists(by_site), *_lists(by_term), counted)
+    return Sweeps(sites, function)
+
+
+def _lists(matrix: Any) -> tuple[Index, Index]:
+    return matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp)
 
 
 def _table(unknowns: Unknowns) -> Index:
@@ -44,10 +61,17 @@ def _table(unknowns: Unknowns) -> Index:
     swept, rows = unknowns.roles.swept, []
     most = max(len(own.partners) for own in swept)
     for number, own in enumerate(swept):
-        partners = [places[value.name] for value in own.partners]
-        columns = places[own.variable.name], own.low, own.high, own.ordered, number, *partners
-        rows.append(np.column_stack(np.broadcast_arrays(*columns, *[-1] * (most - len(partners)))))
-    return np.concatenate(rows).astype(np.intp)
+        table = np.full((len(own.low), PARTNERS + most), -1, np.intp)
+        table[:, PLACE], table[:, LOW], table[:, HIGH] = (
+            places[own.variable.name],
+            own.low,
+            own.high,
+        )
+        table[:, ORDERED], table[:, VARIABLE] = own.ordered, number
+        for column, value in enumerate(own.partners, PARTNERS):
+            table[:, column] = places[value.name]
+        rows.append(table)
+    return np.concatenate(rows)
 
 
 def _stages(table: Index, shades: Index) -> list[tuple[int, int, int]]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_smtm.kernel.native import Native
-from pymc_smtm.kernel.sweep import Sites
+from pymc_smtm.kernel.sites import Sites
 from pymc_smtm.settings import Array, Index
 from pymc_smtm.targets.layout import Layout
 from pymc_smtm.targets.prior_mass import PriorMass
@@ -55,6 +55,8 @@ class Density(Protocol):
     transformed: Index
     #: Whether each position is one that it may map from between two bounds.
     logits: NDArray[np.bool_] | bool
+    #: Whether it rounds any value on the sphere to an integer.
+    rough: bool
     #: The values that are not on the sphere, if a point has any.
     sweeps: Sweeps | None
 

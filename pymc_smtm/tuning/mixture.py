@@ -35,6 +35,8 @@ MAX_DIM = 30
 STICKY, STICKY_LOSS, MAX_NEW = 4.0, 0.8, 4
 #: A new one has this weight, and between these shares of the width of the one that it comes from.
 FIRST_WEIGHT, NARROWEST, WIDEST = 0.1, 0.05, 0.7
+#: A defensive component has this share of its mode's weight, and this many times its width.
+DEFENSIVE_WEIGHT, DEFENSIVE_WIDTH = 0.15, 3.0
 #: A warp knows nothing of a point that is this many times as far out as a typical one.
 FAR = 4.0
 #: An angle is wide if its standard deviation is this share of half its period.
@@ -106,6 +108,20 @@ def with_component(mixture: Mixture, sphere: Geometry, mode: int) -> Mixture:
     """Add a component to a `mode`, which is a new one if the mixture lacks it."""
     weights = np.append((1 - FIRST_WEIGHT) * mixture.weights, FIRST_WEIGHT)
     return Mixture.labelled([*mixture.spheres, sphere], weights, np.append(mixture.modes, mode))
+
+
+def defended(mixture: Mixture) -> Mixture:
+    """Add a wide copy of each mode's sphere, which bounds the weights (Hesterberg 1995).
+
+    The posterior of an integer is rough, and has stray cells of some mass far from its bulk. Tuning
+    seldom meets those, and a chain that does would stick.
+    """
+    shares = np.bincount(mixture.modes, mixture.weights)
+    own = [sphere.affine for sphere in mixture.spheres[: len(shares)]]
+    wide = [replace(sphere, scale=sphere.scale.times(DEFENSIVE_WIDTH)) for sphere in own]
+    weights = np.append((1 - DEFENSIVE_WEIGHT) * mixture.weights, DEFENSIVE_WEIGHT * shares)
+    labels = np.append(mixture.modes, np.arange(len(shares)))
+    return Mixture.labelled([*mixture.spheres, *wide], weights, labels)
 
 
 def grown(fit: Fit) -> Mixture:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.mixture import Mixture
-from pymc_smtm.kernel.sweep import Sweep
+from pymc_smtm.kernel.sites import Sweep
 from pymc_smtm.search.density import Points
 from pymc_smtm.search.multistart import Search
 from pymc_smtm.search.newton import Peak

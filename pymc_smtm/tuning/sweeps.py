@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_smtm.kernel.sweep import LOW, PARTNERS, PLACE, Sites, Sweep
+from pymc_smtm.kernel.sites import LOW, PARTNERS, PLACE, Sites, Sweep
 from pymc_smtm.settings import Array
 
 #: A partner needs this many draws with its site at a value. With fewer, it borrows the other

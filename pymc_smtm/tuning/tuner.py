@@ -10,7 +10,7 @@ from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
-from pymc_smtm.kernel.sweep import Sites, Sweep
+from pymc_smtm.kernel.sites import Sites, Sweep
 from pymc_smtm.kernel.transition import ROW_NONFINITE, Move
 from pymc_smtm.search.density import Exhausted, Objective, Points
 from pymc_smtm.settings import Array, Settings
