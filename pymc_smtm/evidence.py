@@ -31,7 +31,7 @@ def log_evidence(
         of `load_checkpoint`. Its leaps give the estimate, and nothing is evaluated.
     model : pymc.Model or the result of compile_model, optional
         With it, the draws of any sampler will do. A density is fitted to half of them and compared
-        with the other half. Discrete variables must be of a kind that needs no sweep.
+        with the other half. Discrete variables that need sweeps are refused.
     reject_on : exception type or tuple of them, optional
         With `model`, the exceptions that stand for a density of zero, as for the run.
     random_seed : int, sequence of int or numpy.random.Generator, optional

@@ -66,7 +66,7 @@ def exact_change_point():
 def test_a_change_point_with_missing_counts_and_its_evidence():
     result = run(compiled := compile_model(change_point()))
     posterior, (changes, masses, early, log_z) = result.posterior, exact_change_point()
-    assert report(result).ok
+    assert not report(result).findings
     assert posterior["change"].dtype == posterior["y_unobserved"].dtype == np.int64
     assert posterior["rate"].dims[-1] == "phase"
     np.testing.assert_array_equal(posterior["year"], 1900 + posterior["change"])

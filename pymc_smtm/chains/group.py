@@ -224,6 +224,8 @@ class Chains:
                 findings = findings.with_prior(evaluator.density.prior_mass())
                 if evaluator.density.rough:
                     kernel = replace(kernel, mixture=defended(kernel.mixture))
+            if evaluator.density.rough or kernel.sweep:
+                findings = replace(findings, found=int(findings.found | Found.DISCRETE))
             if check and self._settings.fitted and findings.settled:
                 before = evaluator.count, evaluator.nonfinite
                 met = self._tuner.state.nonfinite

@@ -9,6 +9,7 @@ from pymc_smtm.results.conduct import name_chains
 from pymc_smtm.results.convergence import MIN_DRAWS
 from pymc_smtm.results.findings import Finding
 from pymc_smtm.results.history import History
+from pymc_smtm.tuning.findings import Found
 
 #: An acceptance rate is off if it is nearer to 0 or to 1 than to its target, and this many
 #: standard errors from the target.
@@ -43,7 +44,7 @@ def _check_acceptance(run: History) -> Iterator[Finding]:
 
 
 def _check_nonfinite(run: History) -> Iterator[Finding]:
-    if not (count := run.nonfinite.sum()):
+    if not (count := run.nonfinite.sum()) or int(run.found[0, -1]) & Found.DISCRETE:
         return
     yield Finding(
         "nonfinite",

@@ -43,6 +43,8 @@ class Found(IntFlag):
     IMPROPER_PRIOR = 8192
     #: The density is random, and other steps evaluate it too.
     SHARED_NOISE = 16384
+    #: Discrete values are rounded or swept, so proposals of zero density are to be expected.
+    DISCRETE = 32768
 
 
 @dataclass(frozen=True)

@@ -276,7 +276,7 @@ class Tuner:
         if state.epoch.made > (self._epoch_length / 3 if state.epochs else 0):
             self._measure()
         kernel, findings = self.so_far(settings.tries)
-        if settings.fitted and is_loose(self.state, self._settings) and not self._shared:
+        if settings.fitted and is_loose(self.state, self._settings) and not state.shared:
             findings = replace(findings, time=LOOSE_MARGIN * findings.time)
         time = moves.time_after_tuning(settings, findings.time, kernel.move.leap_share)
         needed = max(1, round(findings.time if state.sweep else time))  # Tries speed up no sweep.
