@@ -4,7 +4,7 @@ Labels that share a term form a block. One evaluation of the terms, with every b
 configuration number c, gives the mass of that configuration in all the blocks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,6 +39,15 @@ def summable(uses: sparse.csr_array, sizes: Index) -> bool:
     """Tell whether labels with these numbers of values fall into blocks that are all small."""
     logs = np.bincount(blocks_of(uses), np.log(sizes))
     return bool(logs.max(initial=0) < np.log(MAX_CONFIGURATIONS + 0.5))
+
+
+def _tensors(variables: Iterable[Any]) -> Iterator[Any]:
+    """Yield what a loop can be handed for `variables`: not a scalar or a slice, but its inputs."""
+    for x in variables:
+        if x.owner is not None and not isinstance(x.type, pt.TensorType):
+            yield from _tensors(x.owner.inputs)
+        elif not isinstance(x, Constant):
+            yield x
 
 
 @dataclass(frozen=True)
@@ -104,11 +113,10 @@ class Summation:
             in_order = np.array_equal(owners, np.arange(count))
             total = total + vector if in_order else total[owners].inc(vector)
         # What does not depend on the labels is computed once, outside the loop.
-        outside = [
-            x
-            for x in truncated_graph_inputs([total], self.variables)
-            if x not in self.variables and not isinstance(x, Constant)
-        ]
+        fixed = (
+            x for x in truncated_graph_inputs([total], self.variables) if x not in self.variables
+        )
+        outside = list(dict.fromkeys(_tensors(fixed)))
 
         def one(labels: Any, *inside: Any) -> Any:
             replace = self._values(labels) | dict(zip(outside, inside, strict=True))

@@ -7,13 +7,15 @@ dependence that is not there, but it never lacks one.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any
 
 import numpy as np
 from pymc.pytensorf import constant_fold
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import toposort
@@ -22,7 +24,7 @@ from pytensor.tensor import basic, special, subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
-from pytensor.tensor.math import Dot
+from pytensor.tensor.math import Argmax, Dot
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from scipy import sparse
 
@@ -105,21 +107,22 @@ def patterns_of(outputs: Sequence[Any], sources: Sequence[Any]) -> list[Pattern]
         source: Pattern(identity[start:stop], source.type.shape)
         for source, start, stop in zip(sources, edges, edges[1:], strict=False)
     }
-    for node in toposort([output for output in outputs if isinstance(output, Variable)]):
-        if given := {i: known[x] for i, x in enumerate(node.inputs) if x in known}:
-            known |= {output: _carried(node, output, given) for output in node.outputs}
+    known = _propagated([x for x in outputs if isinstance(x, Variable)], known)
     nothing = Pattern(sparse.csr_array((1, edges[-1]), dtype=bool), None)
     return [known.get(x, nothing) if isinstance(x, Variable) else nothing for x in outputs]
 
 
+def _propagated(outputs: Sequence[Any], known: dict[Any, Pattern]) -> dict[Any, Pattern]:
+    for node in toposort(outputs):
+        if given := {i: known[x] for i, x in enumerate(node.inputs) if x in known}:
+            known |= {output: _carried(node, output, given) for output in node.outputs}
+    return known
+
+
 def _carried(node: Any, output: Any, given: Given) -> Pattern:
-    for kinds, rule in _RULES:
-        # PyTensor 3 has dropped some Ops, so those go by name.
-        if isinstance(node.op, kinds) if isinstance(kinds, tuple) else _is_named(node.op, kinds):
-            try:
-                return rule(node, output, given)
-            except NoRule:
-                break
+    if rule := next((rule for kinds, rule in _RULES if isinstance(node.op, kinds)), None):
+        with suppress(NoRule):
+            return rule(node, output, given)
     everything = reduce(add, (pattern.whole() for pattern in given.values()))
     try:
         return everything.moved(np.zeros(_static_shape(output), np.intp))
@@ -127,12 +130,8 @@ def _carried(node: Any, output: Any, given: Given) -> Pattern:
         return everything
 
 
-def _is_named(op: Any, name: str) -> bool:
-    return type(op).__name__ == name and type(op).__module__ == subtensor.__name__
-
-
 def _static_shape(variable: Any) -> Shape:
-    shape = getattr(variable.type, "shape", () if hasattr(variable.type, "dtype") else [None])
+    shape: Any = getattr(variable.type, "shape", () if hasattr(variable.type, "dtype") else [None])
     if None in shape:
         raise NoRule
     return tuple(shape)
@@ -203,8 +202,9 @@ def _along_axis(node: Any, output: Any, given: Given) -> Pattern:
 
 def _batched(node: Any, output: Any, given: Given) -> Pattern:
     """Unite the core axes of a generalised ufunc, and broadcast the others."""
-    shape, batch = _shape(output), node.op.batch_ndim(node)
-    parts = []
+    if isinstance(node.op.core_op, Dot):
+        return _product(node, output, given)
+    shape, batch, parts = _shape(output), node.op.batch_ndim(node), []
     for pattern in given.values():
         united = pattern.reduced(range(batch, pattern.places.ndim))
         lead = united.places.shape[:batch] + (1,) * (len(shape) - batch)
@@ -214,24 +214,29 @@ def _batched(node: Any, output: Any, given: Given) -> Pattern:
 
 def _product(node: Any, output: Any, given: Given) -> Pattern:
     """Give each entry a row of the first matrix, and a column of the second."""
-    if any(factor.ndim != 2 for factor in node.inputs):
-        raise NoRule
     shape = _shape(output)
-    return reduce(add, (pattern.reduced([1 - i]).spread(shape) for i, pattern in given.items()))
+    return reduce(add, (pattern.reduced([-1 - i]).spread(shape) for i, pattern in given.items()))
+
+
+def _diagonal(node: Any, output: Any, given: Given) -> Pattern:
+    return given[0].moved(given[0].places.diagonal(node.op.offset, node.op.axis1, node.op.axis2))
+
+
+def _composed(node: Any, output: Any, given: Given) -> Pattern:
+    """Follow the graph that defines the Op."""
+    inner = node.op.inner_outputs[output.index]
+    known = _propagated([inner], {node.op.inner_inputs[i]: given[i] for i in given})
+    if inner not in known:
+        raise NoRule
+    return known[inner]
 
 
 def _joined(node: Any, output: Any, given: Given) -> Pattern:
-    if isinstance(node.op, basic.MakeVector):
-        first, axis = 0, 0
-    elif hasattr(node.op, "axis"):
-        first, axis = 0, node.op.axis
-    else:  # Before PyTensor 3 the axis is an input.
-        first, axis = 1, int(_constant(node.inputs[0]))
-    blanks = {
-        i: np.full(_shape(x, given.get(i)) or 1, -1)
-        for i, x in enumerate(node.inputs)
-        if i >= first
-    }
+    # Before PyTensor 3 the axis of a join is its first input.
+    first = int(isinstance(node.op, basic.Join) and not hasattr(node.op, "axis"))
+    axis = int(_constant(node.inputs[0])) if first else getattr(node.op, "axis", 0)
+    inputs = list(enumerate(node.inputs))[first:]
+    blanks = {i: np.full(_shape(x, given.get(i)) or 1, -1) for i, x in inputs}
     parts = []
     for i, pattern in given.items():
         pieces = blanks | {i: np.atleast_1d(pattern.places)}
@@ -250,75 +255,82 @@ def _constant(item: Any) -> Any:
     return item
 
 
-def _index_of(node: Any, first: int) -> list[Any]:
-    """Return the index of a node as NumPy would get it, from its inputs from the `first` on."""
-    items = node.inputs[first:]
-    if hasattr(node.op, "idx_list"):
-        items = subtensor.indices_from_subtensor(items, node.op.idx_list)
-    return list(items)
-
-
 def _is_unknown(item: Any) -> bool:
     integer = isinstance(item, Variable) and "int" in getattr(item.type, "dtype", "")
     return integer and not isinstance(item, Constant)
 
 
-def _picked(node: Any, output: Any, given: Given) -> Pattern:
-    """Give each element its index, and all that an unknown index could pick."""
-    table, items = node.inputs[0], _index_of(node, 1)
+def _index(node: Any, first: int, given: Given) -> tuple[Any, Shape, list[int], list[Pattern]]:
+    """Read the index that starts at a node's `first` input, with zeros for what is unknown.
+
+    Also returns the shape of the indexed array with a length of 1 along the axes of unknown
+    indices, those axes, and each index's pattern laid out as the elements that are picked.
+    """
+    items, own = node.inputs[first:], {node.inputs[i]: given[i] for i in given if i >= first}
+    if hasattr(node.op, "idx_list"):
+        items = subtensor.indices_from_subtensor(items, node.op.idx_list)
     unknown = [axis for axis, item in enumerate(items) if _is_unknown(item)]
-    of_item = {node.inputs[i]: pattern for i, pattern in given.items() if i}
-    index = [
-        np.zeros(_shape(item, of_item.get(item)), np.intp) if axis in unknown else _constant(item)
+    index = tuple(
+        np.zeros(_shape(item, own.get(item)), np.intp) if axis in unknown else _constant(item)
         for axis, item in enumerate(items)
-    ]
+    )
     # A new axis or a mask would put the items out of step with the axes.
     if unknown and any(item is None or np.asarray(item).dtype == bool for item in index):
         raise NoRule
-    parts = []
+    table, parts = node.inputs[0], []
+    length = given[0].places.shape.__getitem__ if 0 in given else partial(_length, table)
+    shape = tuple(1 if axis in unknown else length(axis) for axis in range(table.ndim))
+    for axis in (axis for axis in unknown if items[axis] in own):
+        # Pick from a table that holds, along this axis, the places of the index's own elements.
+        places = own[items[axis]].places
+        along = places.reshape([places.size if n == axis else 1 for n in range(table.ndim)])
+        stand_in = np.broadcast_to(along, (*shape[:axis], places.size, *shape[axis + 1 :]))
+        parts.append(own[items[axis]].moved(stand_in[(*index[:axis], places, *index[axis + 1 :])]))
+    return index, shape, unknown, parts
+
+
+def _picked(node: Any, output: Any, given: Given) -> Pattern:
+    """Give each element its index, and all that an unknown index could pick."""
+    index, _, unknown, parts = _index(node, 1, given)
     if 0 in given:
         united = given[0].reduced(unknown)
-        parts.append(united.moved(united.places[tuple(index)]))
-    for axis in (axis for axis in unknown if items[axis] in of_item):
-        # Pick from a table that holds, along this axis, the places of the index's own elements.
-        places = of_item[items[axis]].places
-        shape = [1 if other in unknown else _length(table, other) for other in range(table.ndim)]
-        shape[axis], along = places.size, [1] * table.ndim
-        along[axis] = places.size
-        stand_in = np.broadcast_to(places.reshape(along), shape)
-        picks = stand_in[(*index[:axis], places, *index[axis + 1 :])]
-        parts.append(of_item[items[axis]].moved(picks))
+        parts.append(united.moved(united.places[index]))
     return reduce(add, parts)
 
 
 def _assigned(node: Any, output: Any, given: Given) -> Pattern:
-    """Give each element what was there, unless it is set, and all that is put there."""
-    index, shape = tuple(map(_constant, _index_of(node, 2))), _shape(output, given.get(0))
-    targets, parts = np.arange(math.prod(shape)).reshape(shape)[index], []
+    """Give each element what was there, unless it is surely set, and all that may be put there."""
+    index, narrow, unknown, put = _index(node, 2, given)
+    shape, targets = _shape(output, given.get(0)), np.arange(math.prod(narrow)).reshape(narrow)
+    targets, sources = np.ravel(targets[index]), np.shape(targets[index])
+    put += [given[1].spread(sources)] if 1 in given else []
+    parts = [part.united(targets, part.places.ravel(), narrow).spread(shape) for part in put]
     if 0 in given:
         kept = given[0].places
-        if node.op.set_instead_of_inc:
+        if node.op.set_instead_of_inc and not unknown:
             kept[index] = -1
         parts.append(given[0].moved(kept))
-    if 1 in given:
-        sources = np.broadcast_to(given[1].places, np.shape(targets))
-        parts.append(given[1].united(np.ravel(targets), sources.ravel(), shape))
     return reduce(add, parts)
 
 
-_RULES: list[tuple[tuple[type, ...] | str, Callable[[Any, Any, Given], Pattern]]] = [
+def _indexing(*names: str) -> tuple[type, ...]:
+    """Return these Ops, less any that this release of PyTensor has dropped."""
+    return tuple(kind for name, kind in vars(subtensor).items() if name in names)
+
+
+_RULES: list[tuple[tuple[type, ...], Callable[[Any, Any, Given], Pattern]]] = [
     ((Elemwise,), _elementwise),
     ((DimShuffle,), _shuffled),
     ((ViewOp, SpecifyShape, CheckAndRaise, basic.ScalarFromTensor, basic.TensorFromScalar), _same),
     ((Reshape,), _reshaped),
     ((basic.Alloc,), _broadcast),
-    ((CAReduce,), _reduced),
+    ((CAReduce, Argmax), _reduced),
     ((special.Softmax, special.LogSoftmax, CumOp), _along_axis),
     ((Blockwise,), _batched),
     ((Dot,), _product),
+    ((basic.ExtractDiag,), _diagonal),
     ((basic.Join, basic.MakeVector), _joined),
-    ((subtensor.Subtensor, subtensor.AdvancedSubtensor), _picked),
-    ("AdvancedSubtensor1", _picked),
-    ((subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor), _assigned),
-    ("AdvancedIncSubtensor1", _assigned),
+    (_indexing("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), _picked),
+    (_indexing("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), _assigned),
+    ((OpFromGraph,), _composed),
 ]

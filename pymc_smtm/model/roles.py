@@ -103,7 +103,7 @@ class _Casting:
     ) -> None:
         self._model, self._variables, self._point = model, variables, point
         self._discrete = discrete = [value for value in discrete if self._size(value)]
-        self._bounds = {v: fixed_bounds(model, v, np.shape(point[v.name])) for v in discrete}
+        self._bounds = {v: fixed_bounds(model, v, point) for v in discrete}
         self._integers = [
             value
             for value in discrete

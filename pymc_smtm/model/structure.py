@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
+from pymc.logprob import utils
 from pymc.pytensorf import constant_fold
+from pytensor.graph import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.tensor.basic import Alloc, Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import All, Sum
@@ -28,12 +30,28 @@ def summands(model: Any, variables: Collection[Any]) -> list[Any]:
     Sums that hold any of the `variables` are taken apart. So are PyMC's checks of parameters, each
     of which would make a term depend on every element that it checks.
     """
-    terms = map(plain, model.logp(factors(model), sum=False))
-    return [part for term in terms for part in _parts(term, set(variables), model.check_bounds)]
+    terms, checked = map(_bare, model.logp(factors(model), sum=False)), model.check_bounds
+    parts = [part for term in terms for part in _parts(term, set(variables), checked)]
+    # PyMC rewrites the other checks when it compiles, but it would miss those within a loop.
+    rule = (
+        utils.local_check_parameter_to_ninf_switch
+        if checked
+        else utils.local_remove_check_parameter
+    )
+    graph = FunctionGraph(outputs=parts, copy_inputs=False)
+    in2out(rule).rewrite(graph)
+    return list(graph.outputs)
+
+
+def _bare(term: Any) -> Any:
+    """Drop the named dimensions of a `term`, so that the tensor beneath them shows."""
+    named = term.owner is not None and type(term.owner.op).__name__ == "XTensorFromTensor"
+    return term.owner.inputs[0] if named else plain(term)
 
 
 def _parts(term: Any, variables: set[Any], checked: bool) -> Iterator[Any]:
-    if term.owner is None or not reads(term, variables):
+    # Booleans and narrow integers do not add as reals do.
+    if term.owner is None or not reads(term, variables) or not np.can_cast("int16", term.dtype):
         yield term.astype("float64")
         return
     op, inputs = term.owner.op, term.owner.inputs
@@ -51,7 +69,7 @@ def _parts(term: Any, variables: set[Any], checked: bool) -> Iterator[Any]:
         yield from (-part for part in _parts(inputs[1], variables, checked))
     elif kind is ps.Neg:
         yield from (-part for part in _parts(inputs[0], variables, checked))
-    elif kind is ps.TrueDiv and not (term.ndim or reads(inputs[1], variables)):
+    elif kind is ps.TrueDiv and not term.ndim:
         yield from (part / inputs[1] for part in _parts(inputs[0], variables, checked))
     elif kind is ps.Mul and not term.ndim and sum(reads(x, variables) for x in inputs) == 1:
         [own] = [x for x in inputs if reads(x, variables)]
@@ -66,7 +84,7 @@ def _without_checks(term: Any) -> tuple[Any, list[Any]]:
     if term.owner is None:
         return term, []
     op, inputs = term.owner.op, term.owner.inputs
-    if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
+    if isinstance(op, utils.CheckParameterValue) and op.can_be_replaced_by_ninf:
         unchecked, checks = _without_checks(inputs[0])
         return unchecked, checks + inputs[1:]
     if not (isinstance(op, Alloc | DimShuffle | SpecifyShape) or scalar_kind(op) is ps.Add):
@@ -116,22 +134,27 @@ class Terms:
         return sparse.csr_array(sparse.vstack(self.uses))
 
 
+def stand_ins(model: Any, point: Mapping[str, Any]) -> dict[Any, Any]:
+    """Return for each value variable a tensor whose static shape is that in `point`."""
+    return {v: pt.tensor(dtype=v.dtype, shape=np.shape(point[v.name])) for v in model.value_vars}
+
+
+def frozen(outputs: Sequence[Any], sources: Mapping[Any, Any]) -> list[Any]:
+    """Return `outputs` as graphs of the `sources` from `stand_ins`, with the data as constants."""
+    replace = {value: value.type.filter_variable(x) for value, x in sources.items()}
+    for data in shared_inputs(outputs):
+        if isinstance(data.type, pt.TensorType):
+            replace[data] = pt.constant(data.get_value())
+    return list(clone_replace(list(outputs), replace, rebuild_strict=False))
+
+
 class Structure:
     """Reads the `terms` of a `model`, with its data as it is now and the shapes of a `point`."""
 
     def __init__(self, model: Any, terms: Sequence[Any], point: Mapping[str, Any]) -> None:
-        self._terms = list(terms)
-        self._sources = {
-            value: pt.tensor(dtype=value.dtype, shape=np.shape(point[value.name]))
-            for value in model.value_vars
-        }
-        replace = {value: value.type.filter_variable(x) for value, x in self._sources.items()}
-        for data in shared_inputs(terms):
-            if isinstance(data.type, pt.TensorType):
-                replace[data] = pt.constant(data.get_value())
+        self._terms, self._sources = list(terms), stand_ins(model, point)
         # Folding turns shapes, and indices that are computed from data, into constants.
-        frozen = clone_replace(self._terms, replace, rebuild_strict=False)
-        self._folded = constant_fold(frozen, raise_not_constant=False)
+        self._folded = constant_fold(frozen(terms, self._sources), raise_not_constant=False)
 
     def terms_of(self, variables: Sequence[Any]) -> Terms:
         """Return the terms that read `variables`, whose elements, end to end, are the columns."""
