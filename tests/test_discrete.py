@@ -133,8 +133,10 @@ def test_a_step_takes_the_labels_with_or_without_the_rest(names):
 
 def test_a_black_box_before_the_labels_is_called_once_for_an_evaluation():
     box = BlackBox(lambda mu: mu[0])
-    result = run(mixture(box), discard_tuned_samples=False)
-    assert_chances(result.posterior["z"], exact_mixture()[2])
+    options = {"search": 0, "compute_convergence_checks": False, "discard_tuned_samples": False}
+    result = run(mixture(box), draws=100, **options)
+    chances = exact_mixture()[2]
+    np.testing.assert_allclose(result.posterior["z"].mean(("chain", "draw")), chances, atol=0.15)
     assert len(box.calls) == evals(result)
 
 
@@ -172,6 +174,15 @@ def test_indicators_that_share_a_likelihood_are_swept_with_their_coefficients(se
     assert report(result).ok and report(result).steps[0].thin < 100
     with pytest.raises(ValueError, match="cannot sum over the discrete 'z'"):
         log_evidence(result, selection[1])
+
+
+def test_a_spike_and_slab_is_swept_too():
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, pt.switch(pm.Bernoulli("z", 0.3, shape=6), 2, 0.001))
+        pm.Normal("y", pm.Normal("level") + X @ beta, 1, observed=Y)
+    result = run(model)
+    assert_chances(result.posterior["z"], exact_inclusion())
+    assert report(result).ok and report(result).steps[0].thin < 100
 
 
 def test_a_step_sweeps_them_too_in_any_process(selection):

@@ -1,4 +1,4 @@
-"""Each move of a sweep keeps a small target that can be enumerated, and fails with a planted bug."""
+"""Each move of a sweep keeps a target that can be enumerated, and fails with a planted bug."""
 
 import inspect
 import itertools

@@ -11,7 +11,13 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
 from pymc_smtm.model import labels
-from pymc_smtm.model.graph import LARGEST_INTEGER, black_box_inputs, half_periods, has_black_box
+from pymc_smtm.model.graph import (
+    LARGEST_INTEGER,
+    black_box_inputs,
+    half_periods,
+    has_black_box,
+    reads,
+)
 from pymc_smtm.model.integers import fixed_bounds, is_unordered, kept_in_range
 from pymc_smtm.model.labels import Summation
 from pymc_smtm.model.structure import Structure, Terms, colours, summands
@@ -21,6 +27,9 @@ from pymc_smtm.targets.layout import Layout
 #: At most this many integers are on the sphere. Each adds a staircase to the density, and sweeps
 #: update any number of them at once.
 MAX_ROUNDED = 16
+#: Indicators that set the prior of more than this many values, as a spike and slab's do, are swept.
+#: Their sum gives each value two widths, and with 15 a draw took 500 transitions.
+MAX_SLABS = 5
 
 
 @dataclass(frozen=True)
@@ -143,6 +152,19 @@ class _Casting:
         """Tell whether its elements are drawn together, as a multinomial's, whose sum is fixed."""
         return bool(getattr(self._model.values_to_rvs[value].owner.op, "ndim_supp", 0))
 
+    def _is_two_valued(self, value: Any) -> bool:
+        low, high = self._bounds[value]
+        return bool((high - low == 1).all())
+
+    def _have_one_shape(self, value: Any, other: Any) -> bool:
+        return bool(np.shape(self._point[value.name]) == np.shape(self._point[other.name]))
+
+    def _is_slab(self, value: Any, indicator: Any) -> bool:
+        """Tell whether `indicator` is a parent of `value`, with an element for each of many."""
+        rv, parent = (self._model.values_to_rvs[own] for own in (value, indicator))
+        alike = self._have_one_shape(value, indicator) and self._is_two_valued(indicator)
+        return alike and self._size(value) > MAX_SLABS and reads(rv, [parent])
+
     def _summable(self) -> list[Any]:
         """Return as many labels as keep every block small.
 
@@ -153,6 +175,8 @@ class _Casting:
         for term, read in zip(self._terms, self._read, strict=True):
             if any(x.owner and isinstance(x.owner.op, RandomVariable) for x in ancestors([term])):
                 barred |= read
+        continuous = [value for value in self._variables if value not in self._discrete]
+        barred |= {v for v in self._discrete if any(self._is_slab(c, v) for c in continuous)}
         sizes = {v: np.maximum(high - low + 1, 1) for v, (low, high) in self._bounds.items()}
         few = [v for v in sizes if sizes[v].max() <= labels.MAX_CONFIGURATIONS and v not in barred]
         if not few:
@@ -186,8 +210,7 @@ class _Casting:
         free = [value for value in self._variables if value not in self._discrete]
         free = [value for value in free if not self._share_a_term([value], summed)]
         for value in swept:
-            low, high = self._bounds[value]
-            two_valued = bool((high - low == 1).all())
+            (low, high), two_valued = self._bounds[value], self._is_two_valued(value)
             partners = [v for v in free if two_valued and self._is_partner(v, value)]
             free = [v for v in free if v not in partners]
             ordered = value in self._integers and not two_valued
@@ -200,14 +223,15 @@ class _Casting:
         This only guesses, and a wrong guess costs time alone.
         """
         size, layout = self._size(value), Layout({value.name: self._point[value.name]})
-        if size == 1 or np.shape(self._point[value.name]) != np.shape(self._point[indicator.name]):
+        if size == 1 or not self._have_one_shape(value, indicator):
             return False
         if np.isfinite(half_periods(self._model, layout)).any():  # An angle needs its window.
             return False
         uses = self._structure.terms_of([indicator, value]).matrix
         own, other = uses[:, :size], uses[:, size:]
         paired = own.multiply(other).sum(axis=0).all()
-        return bool(paired and max(colours(own + other)) <= max(colours(own)))
+        as_few = max(colours(own + other)) <= max(colours(own))
+        return bool(paired and (as_few or self._is_slab(value, indicator)))
 
     def _terms_of_sites(self, sites: list[Swept]) -> Terms:
         """Return the terms of all that is swept, with one column for a site and its partners."""
