@@ -256,14 +256,30 @@ def test_a_black_box_may_read_labels_and_never_sees_an_integer_out_of_range():
     assert_weighted(result.posterior["k"], every[:, 3], masses)
 
 
-def test_many_counts_and_counts_with_a_fixed_sum():
+def test_many_counts_with_a_mode_at_zero_or_with_a_fixed_sum():
     seen = np.random.default_rng(5).poisson(300, 20)
     with pm.Model() as model:
         pm.Binomial("y", pm.Poisson("n", 1000, shape=20), 0.3, observed=seen)
+        pm.ZeroInflatedPoisson("inflated", 0.5, 100, shape=20)
         pm.Multinomial("parts", 20, chances := np.array([0.5, 0.3, 0.2]))
+        pm.Multinomial("hot", 1, rising := np.arange(1, 8) / 28, shape=(30, 7))
     posterior = run(model).posterior
     assert_moments(posterior["n"], seen + 700.0, np.sqrt(700))
     assert_moments(posterior["parts"], 20 * chances, np.sqrt(20 * chances * (1 - chances)))
+    assert_chances(posterior["inflated"] == 0, 0.5)
+    assert_chances(posterior["hot"], np.tile(rising, (30, 1)))
+
+
+def test_what_cannot_start_or_move_is_refused_by_name():
+    with pm.Model():
+        pm.Multinomial("parts", pm.Poisson("n", 20), [0.5, 0.5])
+        with pytest.raises(ValueError, match="multinomial 'parts' is unknown, and so is its n"):
+            SMTM()
+    with pm.Model():
+        pm.Bernoulli("seen", 0.5 * pm.Bernoulli("z", 0.3, shape=3), observed=[1, 0, 1])
+        pm.Uniform("far", -1, pm.HalfNormal("top"), observed=5.0)
+        with pytest.raises(ValueError, match=r"There, 'far' gives -inf\."):
+            run(None)
 
 
 @short_runs

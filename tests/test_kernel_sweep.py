@@ -22,13 +22,14 @@ class Chain:
     """Sites with random couplings between neighbours, and perhaps a normal partner for each.
 
     Coloured sites have two colours, and a term each. Otherwise each is alone, the partners are
-    correlated, and the one term is the whole density.
+    correlated, and the one term is the whole density. A `total` fixes the sum of their values.
     """
 
     values: int
     ordered: bool = False
     partnered: bool = False
     coloured: bool = True
+    total: int = 0
 
     def __post_init__(self):
         rng = np.random.default_rng(0)
@@ -56,7 +57,8 @@ class Chain:
 
     def masses(self):
         every = np.array(list(itertools.product(range(self.values), repeat=SITES)))
-        return every, special.softmax(self.links(every).sum(axis=1))
+        allowed = every.sum(axis=1) == self.total if self.total else True
+        return every, special.softmax(np.where(allowed, self.links(every).sum(axis=1), -np.inf))
 
     def draw(self, rng):
         every, masses = self.masses()
@@ -68,7 +70,9 @@ class Chain:
 
     def sites(self, kind):
         order = np.array([0, 2, 1, 3])
-        columns = [order, 0, self.values - 1, self.ordered, 0] + [SITES + order] * self.partnered
+        row = (0, SITES) if self.total else (order, 1)
+        columns = [order, 0, self.values - 1, self.ordered, 0, *row]
+        columns += [SITES + order] * self.partnered
         table = np.column_stack(np.broadcast_arrays(*columns))
         ranges = [(0, 2), (2, 4)] if self.coloured else [(s, s + 1) for s in range(SITES)]
         stages = [(kind, *own) for own in (ranges if kind in (CHANGE, WALK) else [(0, 0)] * SITES)]
@@ -88,7 +92,13 @@ def wrong_fit(sites):
     rng, blank = np.random.default_rng(1), Sweep.first(sites)
     slopes = rng.normal(0, 0.6, blank.slopes.shape) * (1 - np.eye(len(blank.slopes)))
     spreads = blank.spreads * [1.2, 0.6]
-    return 0.7 * blank.steps, rng.normal(0, 0.5, blank.centres.shape), spreads, slopes
+    return (
+        0.7 * blank.steps,
+        rng.normal(0, 0.5, blank.centres.shape),
+        spreads,
+        slopes,
+        2 * blank.ceilings,
+    )
 
 
 def swept(target, kind, advance):
@@ -145,14 +155,21 @@ MOVES = {
         "                t",
     ),
     "change counts": (COUNTS, CHANGE, "uniform(bits) < 0.5 else", "uniform(bits) < 0.6 else"),
-    "carry partners": (INDICATORS, CHANGE, "rise + memory.jacobians[s]", "rise"),
-    "carry one partner": (SELECTION, CHANGE, "+= memory.jacobians[stage[1]]", "+= 0"),
+    "jump to zero": (COUNTS, CHANGE, "(0.0, -math.log(ceiling))", "(0.0, math.log(ceiling))"),
+    "keep a sum": (
+        Chain(4, True, coloured=False, total=5),
+        CHANGE,
+        "y[i] + step <= site[HIGH] and",
+        "y[i] + step <= 2 and",
+    ),
+    "carry partners": (INDICATORS, CHANGE, "rise + memory.hastings[s]", "rise"),
+    "carry one partner": (SELECTION, CHANGE, "+= memory.hastings[stage[1]]", "+= 0"),
     "walk partners": (INDICATORS, WALK, "y[i] += _step(", "y[i] += abs(y[i]) * _step("),
     "follow a walk": (SELECTION, WALK, "* y[i] - _side(site, x[place]) * x[i]", "* y[i]"),
     "follow a change": (SELECTION, CHANGE, "- _side(site, x[place]) * x[i]", "- x[i]"),
     "swap labels": (LABELS, PAIR, "y[i], y[j] = y[j], y[i]", "y[i] = y[j]"),
     "swap partners": (SELECTION, PAIR, "sign * y[two[p]], sign", "sign * y[one[p]], sign"),
-    "give counts": (COUNTS, PAIR, "y[j] -= step", "y[j] -= abs(step)"),
+    "give counts": (COUNTS, PAIR, "y[j] -= step\n    elif", "y[j] -= abs(step)\n    elif"),
     "trade names": (LABELS, ALL, "y[i] == one or y[i] == other", "y[i] == one"),
     "shift counts": (COUNTS, ALL, "step, one = _sign(bits),", "step, one = 1,"),
 }

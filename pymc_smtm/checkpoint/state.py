@@ -35,7 +35,7 @@ _SPHERE = ("sphere", "loc", "tail", "reach")
 _WARP = ("order", "centre", "spread", "terms", "shaped", "log_slopes", "combination")
 _SCALE = ("diag", "left", "right", "matrix")
 _MOVE = ("tries", "short_share", "short_range", "leap_from", "leap_share", "log_level")
-_SWEEP = ("steps", "centres", "spreads", "slopes", "most_evals")
+_SWEEP = ("steps", "ceilings", "centres", "spreads", "slopes", "most_evals")
 _FENCE = ("top", "level")
 _FINDINGS = (
     "found",

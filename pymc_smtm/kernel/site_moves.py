@@ -1,4 +1,4 @@
-"""The proposals of a sweep. Each is symmetric, but for the Jacobian of carrying partners along."""
+"""The proposals of a sweep. One that is not symmetric leaves its Hastings ratio in the memory."""
 
 import math
 from typing import Any
@@ -11,12 +11,14 @@ from pymc_smtm.kernel.sites import (
     ALL,
     CHANGE,
     HIGH,
+    LENGTH,
     LOOK,
     LOW,
     ORDERED,
     PAIR,
     PARTNERS,
     PLACE,
+    ROW,
     VARIABLE,
     Memory,
     Sites,
@@ -26,6 +28,8 @@ from pymc_smtm.settings import Array, Index
 #: A step is its value's spread times a factor that is log-uniform between these. Given all else a
 #: value may be much narrower than its spread, and no acceptance rate need be tuned.
 SHORTEST, LONGEST = 0.15, 4.0
+#: This share of a count's changes is to zero or from it. Zero-inflated counts have a mode there.
+TO_ZERO = 0.15
 #: This share of changes leaves the partners where they are, in case their fit is poor.
 UNCARRIED = 0.25
 #: Partners follow one another in this share of moves. The others do not rest on the slopes.
@@ -84,11 +88,37 @@ def _side(site: Index, value: float) -> int:
 
 
 @compiled
+def _to_or_from_zero(bits: NDArray[np.uint64], count: float, ceiling: float) -> tuple[float, float]:
+    """Return a proposal for a `count`, and the log of its Hastings ratio."""
+    if count == 0:
+        return 1.0 + np.floor(uniform(bits) * ceiling), math.log(ceiling)
+    return (0.0, -math.log(ceiling)) if 0 < count <= ceiling else (count, 0.0)
+
+
+@compiled
+def _give(site: Index, step: float, bits: NDArray[np.uint64], y: Array) -> None:
+    """Propose that another element of its row give a `step` to a `site`, which keeps their sum."""
+    i, j = site[PLACE], site[ROW] + _pick(bits, 0, site[LENGTH] - 1)
+    j += j >= i
+    if site[LOW] <= y[i] + step <= site[HIGH] and site[LOW] <= y[j] - step <= site[HIGH]:
+        y[i] += step
+        y[j] -= step
+
+
+@compiled
 def _change(sites: Sites, fit: Any, memory: Memory, y: Array, s: int) -> None:
     """Propose another value for site `s` of `y`, and carry its partners to their place there."""
-    (steps, centres, spreads, _), site, bits = fit, sites.table[s], memory.bits
+    (steps, centres, spreads, _, ceilings), site, bits = fit, sites.table[s], memory.bits
     old = y[site[PLACE]]
-    new = old + _whole_step(bits, steps[s]) if site[ORDERED] else _other_value(bits, site, old)
+    if site[LENGTH] > 1:
+        _give(site, _whole_step(bits, steps[s]), bits, y)
+        return
+    if not site[ORDERED]:
+        new = _other_value(bits, site, old)
+    elif uniform(bits) < TO_ZERO:
+        new, memory.hastings[s] = _to_or_from_zero(bits, old, ceilings[s])
+    else:
+        new = old + _whole_step(bits, steps[s])
     if not site[LOW] <= new <= site[HIGH]:
         return
     y[site[PLACE]] = new
@@ -99,7 +129,7 @@ def _change(sites: Sites, fit: Any, memory: Memory, y: Array, s: int) -> None:
             if i >= 0:
                 stretch = spreads[s, p, after] / spreads[s, p, before]
                 y[i] = centres[s, p, after] + stretch * (y[i] - centres[s, p, before])
-                memory.jacobians[s] += math.log(stretch)
+                memory.hastings[s] += math.log(stretch)
 
 
 @compiled
@@ -172,7 +202,7 @@ def propose(sites: Sites, fit: Any, memory: Memory, points: Array, stage: Index)
     for i in range(len(x)):
         y[i] = x[i]
     for s in range(stage[1], stage[2]):
-        memory.jacobians[s] = 0.0
+        memory.hastings[s] = 0.0
         if kind == CHANGE:
             _change(sites, fit, memory, y, s)
         else:

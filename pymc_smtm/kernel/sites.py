@@ -17,8 +17,9 @@ from pymc_smtm.settings import Array, Index
 #: sites trade values, and ``ALL`` changes a whole variable: these cross where no single site can.
 LOOK, CHANGE, WALK, PAIR, ALL = range(5)
 #: Columns of `Sites.table`: a site's place in the point, its bounds, whether its values have an
-#: order, and the number of its variable. The places of its partners follow, or -1.
-PLACE, LOW, HIGH, ORDERED, VARIABLE, PARTNERS = range(6)
+#: order, and the number of its variable. Then come the first place and the length of its row, if
+#: that has a fixed sum, and else its own place and 1. The places of its partners follow, or -1.
+PLACE, LOW, HIGH, ORDERED, VARIABLE, ROW, LENGTH, PARTNERS = range(8)
 #: Partners follow one another among at most this many sites, since that takes a dense matrix.
 MAX_REGRESSED = 1000
 
@@ -58,8 +59,8 @@ class Sweep:
 
     Attributes
     ----------
-    steps : ndarray
-        The spread of each site's value.
+    steps, ceilings : ndarray
+        The spread of each site's value, and a whole number that it seldom passes.
     centres, spreads : ndarray
         Those of each site's partners, while it has its lower value and while it has the other.
     slopes : ndarray
@@ -70,6 +71,7 @@ class Sweep:
     """
 
     steps: Array
+    ceilings: Array
     centres: Array
     spreads: Array
     slopes: Array
@@ -82,12 +84,14 @@ class Sweep:
         most = len(sites.stages) * sites.counted
         alone = shape[1] and shape[0] <= MAX_REGRESSED and np.ptp(sites.stages[:, 1:], 1).max() == 1
         slopes = np.zeros((shape[0] * bool(alone),) * 2)
-        return cls(np.ones(shape[0]), np.zeros(shape), np.ones(shape), slopes, most)
+        return cls(
+            np.ones(shape[0]), np.ones(shape[0]), np.zeros(shape), np.ones(shape), slopes, most
+        )
 
     @property
     def arrays(self) -> tuple[Array, ...]:
         """All that compiled code reads."""
-        return self.steps, self.centres, self.spreads, self.slopes
+        return self.steps, self.centres, self.spreads, self.slopes, self.ceilings
 
 
 class Memory(NamedTuple):
@@ -101,17 +105,17 @@ class Memory(NamedTuple):
         The state of its random numbers.
     terms : ndarray
         Their values at the chain's point, and at the proposal.
-    jacobians : ndarray
-        The log Jacobian of each site's proposal.
+    hastings : ndarray
+        The log of the Hastings ratio, or of the Jacobian, of each site's proposal.
     """
 
     stage: Index
     bits: NDArray[np.uint64]
     terms: Array
-    jacobians: Array
+    hastings: Array
 
     @classmethod
     def empty(cls, sites: Sites) -> "Memory":
         """Allocate room for these `sites`."""
-        terms, jacobians = np.zeros((2, len(sites.site_starts) - 1)), np.zeros(len(sites.table))
-        return cls(np.zeros(1, np.intp), np.zeros(1, np.uint64), terms, jacobians)
+        terms, hastings = np.zeros((2, len(sites.site_starts) - 1)), np.zeros(len(sites.table))
+        return cls(np.zeros(1, np.intp), np.zeros(1, np.uint64), terms, hastings)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pymc_smtm.kernel.atlas import Atlas
 from pymc_smtm.kernel.jit import compiled
 from pymc_smtm.kernel.site_moves import is_two_valued, propose, uniform
-from pymc_smtm.kernel.sites import ALL, CHANGE, LOOK, PARTNERS, PLACE, Memory, Sites
+from pymc_smtm.kernel.sites import ALL, CHANGE, LENGTH, LOOK, PARTNERS, ROW, Memory, Sites
 from pymc_smtm.kernel.transition import (
     DONE,
     EVALUATE,
@@ -48,11 +48,12 @@ def _judge_each(sites: Sites, memory: Memory, points: Array, stage: Index) -> fl
         rise, two_valued = 0.0, stage[0] == CHANGE and is_two_valued(site)
         for t in own:
             rise += proposed[t] - now[t]
-        if _accepts(memory.bits, rise + memory.jacobians[s], two_valued):
+        if _accepts(memory.bits, rise + memory.hastings[s], two_valued):
             total += rise
             for t in own:
                 now[t] = proposed[t]
-            points[0, site[PLACE]] = points[1, site[PLACE]]
+            for i in range(site[ROW], site[ROW] + site[LENGTH]):
+                points[0, i] = points[1, i]
             for i in site[PARTNERS:]:
                 if i >= 0:
                     points[0, i] = points[1, i]
@@ -68,7 +69,7 @@ def _judge_whole(sites: Sites, memory: Memory, points: Array, stage: Index) -> f
             rise += proposed[t] - now[t]
         log_ratio, lazily = rise, stage[0] == ALL
         if stage[0] == CHANGE:
-            log_ratio += memory.jacobians[stage[1]]
+            log_ratio += memory.hastings[stage[1]]
             lazily = is_two_valued(sites.table[stage[1]])
         if not _accepts(memory.bits, log_ratio, lazily):
             return 0.0

@@ -1,5 +1,6 @@
 """The log density of a PyMC model, over the variables that one sampler owns."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -125,15 +126,29 @@ class ModelDensity:
         """Seed a random likelihood."""
         self._logp.reseed(rng)
 
+    def _summed_without_fault(self, x: Array, context: Array) -> list[Any]:
+        """Return the factors that read labels which are summed out, unless their sum fails."""
+        model, summation = self._model, self.unknowns.roles.summation
+        if not summation:
+            return []
+        inputs, [total] = self.unknowns.on_vectors([summation.marginal()])
+        function = FlatFunction(model, inputs, total, 1, {"mode": "FAST_COMPILE"}, False)
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):  # The caller names it.
+            if math.isfinite(function(x, context)[0]):
+                pairs = zip(factors(model), terms(model), strict=True)
+                return [factor for factor, term in pairs if reads(term, summation.variables)]
+        return []
+
     def blame(self, x: Array, context: Array) -> str:
         """Name the variables whose log density is not finite at a start."""
         model, unknowns, bad = self._model, self.unknowns, []
         guarded = self._guard and not self._guard.allows(x, context)
         inputs, logps = on_vectors(model, terms(model), unknowns.variables, self.others)
+        spared = self._summed_without_fault(x, context) if not guarded else []
         # Labels that are summed out keep their initial values, which fail if all values do.
         x = unknowns.variables.flatten(unknowns.point | self.layout.split(x))
         for variable, term in zip(factors(model), logps, strict=True):
-            if not (guarded and has_black_box(term)):
+            if not (guarded and has_black_box(term)) and variable not in spared:
                 function = FlatFunction(model, inputs, term, 1, {"mode": "FAST_COMPILE"}, False)
                 try:
                     with np.errstate(all="ignore"):

@@ -28,6 +28,11 @@ def is_unordered(rv: Any) -> bool:
     return family(rv) in _UNORDERED or _is_markov_chain(rv)
 
 
+def fixed_sum(rv: Any) -> Any:
+    """Return the graph of what each row of `rv` adds up to, or None if nothing fixes that."""
+    return node_of(rv).inputs[-2] if family(rv) in _JOINT else None
+
+
 def _is_markov_chain(rv: Any) -> bool:
     return family(rv).__name__ == "DiscreteMarkovChainRV"  # That of pymc-extras.
 

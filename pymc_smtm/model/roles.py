@@ -18,7 +18,7 @@ from pymc_smtm.model.graph import (
     has_black_box,
     reads,
 )
-from pymc_smtm.model.integers import fixed_bounds, is_unordered, kept_in_range
+from pymc_smtm.model.integers import fixed_bounds, fixed_sum, is_unordered, kept_in_range
 from pymc_smtm.model.labels import Summation
 from pymc_smtm.model.structure import Structure, Terms, colours, summands
 from pymc_smtm.settings import Index
@@ -34,13 +34,17 @@ MAX_SLABS = 5
 
 @dataclass(frozen=True)
 class Swept:
-    """A discrete `variable` that is swept: its elements' bounds, and their continuous partners."""
+    """A discrete `variable` that is swept: its elements' bounds, and their continuous partners.
+
+    Each run of `length` elements has a fixed sum, unless that is 1.
+    """
 
     variable: Any
     low: Index
     high: Index
     ordered: bool
     partners: list[Any]
+    length: int
 
 
 @dataclass(frozen=True)
@@ -211,11 +215,23 @@ class _Casting:
         free = [value for value in free if not self._share_a_term([value], summed)]
         for value in swept:
             (low, high), two_valued = self._bounds[value], self._is_two_valued(value)
+            length = self._row_length(value)
+            two_valued &= length == 1
             partners = [v for v in free if two_valued and self._is_partner(v, value)]
             free = [v for v in free if v not in partners]
             ordered = value in self._integers and not two_valued
-            sites.append(Swept(value, low, high, ordered, partners))
+            sites.append(Swept(value, low, high, ordered, partners, length))
         return sites
+
+    def _row_length(self, value: Any) -> int:
+        if (total := fixed_sum(self._model.values_to_rvs[value])) is None:
+            return 1
+        if reads(total, self._model.free_RVs):
+            raise ValueError(
+                f"The multinomial {value.name!r} is unknown, and so is its n. No move could change "
+                "both at once. Make its counts independent, such as Poisson, and n their sum."
+            )
+        return int(np.shape(self._point[value.name])[-1])
 
     def _is_partner(self, value: Any, indicator: Any) -> bool:
         """Tell whether each element of `indicator` may switch one of `value` on and off.
@@ -234,13 +250,15 @@ class _Casting:
         return bool(paired and (as_few or self._is_slab(value, indicator)))
 
     def _terms_of_sites(self, sites: list[Swept]) -> Terms:
-        """Return the terms of all that is swept, with one column for a site and its partners."""
-        variables, owners, first = [], [], 0
+        """Return the terms of all that is swept. A site's column has all that its move changes."""
+        variables, owners, rows, first = [], [], [], 0
         for own in sites:
             for value in (own.variable, *own.partners):
                 variables.append(value)
-                owners.append(first + np.arange(len(own.low)))
+                owners.append(first + np.arange(len(own.low)) // own.length)
+            rows.append(owners[-1])
             first += len(own.low)
         terms, columns = self._structure.terms_of(variables), np.concatenate(owners)
         merge = sparse.csr_array((np.ones(len(columns), bool), (np.arange(len(columns)), columns)))
+        merge = merge[:, np.concatenate(rows)]
         return Terms(terms.vectors, [uses @ merge for uses in terms.uses])

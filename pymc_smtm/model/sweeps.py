@@ -6,20 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_smtm.kernel.sites import (
-    ALL,
-    CHANGE,
-    HIGH,
-    LOOK,
-    LOW,
-    ORDERED,
-    PAIR,
-    PARTNERS,
-    PLACE,
-    VARIABLE,
-    WALK,
-    Sites,
-)
+from pymc_smtm.kernel.sites import ALL, CHANGE, LOOK, PAIR, PARTNERS, WALK, Sites
 from pymc_smtm.model.function import FlatFunction
 from pymc_smtm.model.graph import joined
 from pymc_smtm.model.structure import colours
@@ -61,17 +48,13 @@ def _table(unknowns: Unknowns) -> Index:
     swept, rows = unknowns.roles.swept, []
     most = max(len(own.partners) for own in swept)
     for number, own in enumerate(swept):
-        table = np.full((len(own.low), PARTNERS + most), -1, np.intp)
-        table[:, PLACE], table[:, LOW], table[:, HIGH] = (
-            places[own.variable.name],
-            own.low,
-            own.high,
-        )
-        table[:, ORDERED], table[:, VARIABLE] = own.ordered, number
-        for column, value in enumerate(own.partners, PARTNERS):
-            table[:, column] = places[value.name]
+        first, table = places[own.variable.name], np.full((len(own.low), PARTNERS + most), -1)
+        starts = first - np.arange(len(first)) % own.length
+        columns = first, own.low, own.high, own.ordered, number, starts, own.length
+        for k, column in enumerate([*columns, *(places[value.name] for value in own.partners)]):
+            table[:, k] = column
         rows.append(table)
-    return np.concatenate(rows)
+    return np.concatenate(rows).astype(np.intp)
 
 
 def _stages(table: Index, shades: Index) -> list[tuple[int, int, int]]:

@@ -98,7 +98,8 @@ def from_leaps(idata: Any) -> tuple[Bridge, list[str]]:
         raise ValueError(
             "This result has no leaps on record to tell the evidence from. For a PyMC model, pass "
             "it as log_evidence(result, model). For a plain function, sample again with "
-            "adapt='auto', and with a new checkpoint if there was one."
+            "adapt='auto', and with a new checkpoint if there was one. Discrete variables that "
+            "need sweeps have no evidence either way."
         )
     # Chains with one level shared their tuning.
     levels = run.level[:, 0]

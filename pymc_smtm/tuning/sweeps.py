@@ -13,6 +13,8 @@ from pymc_smtm.settings import Array
 LEAST_DRAWS = 10
 #: A spread shrinks by at most this factor at a time, as it does when the value has never moved.
 SHRINKAGE = 10.0
+#: A count that leaves zero may go to this many times the most that it has been.
+HEADROOM = 1.5
 #: A partner follows another only if they are this correlated. The noise of many slight slopes
 #: would add up to a rejection.
 LEAST_CORRELATION = 0.4
@@ -31,6 +33,7 @@ def refit(sweep: Sweep, sites: Sites, x: Array) -> Sweep:
     return replace(
         sweep,
         steps=np.maximum(values.std(axis=0), sweep.steps / SHRINKAGE),
+        ceilings=np.maximum(np.ceil(HEADROOM * values.max(axis=0)), sweep.ceilings),
         centres=np.ascontiguousarray(np.where(seen, centres, centres[..., ::-1])),
         spreads=np.ascontiguousarray(np.where(seen, spreads, spreads[..., ::-1])),
         slopes=_slopes(sites, partners[..., 0], upper) if sweep.slopes.size else sweep.slopes,
