@@ -33,7 +33,7 @@ class Density:
     def __init__(self, target, loop, forbidden=()):
         self.target, self.loop, self.forbidden = target, loop, forbidden
         self.vectorized, self.points = loop == "eager", []
-        self.layout, self.prior, self.prior_draws = self, None, None
+        self.layout, self.prior, self.prior_draws, self.sweeps = self, None, None, None
 
     def __call__(self, x, context):
         points = list(map(tuple, np.atleast_2d(x)))

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy.special import logsumexp, softmax
 
+from pymc_smtm.model import labels
 from pymc_smtm.model.unknowns import Unknowns
 
 pytestmark = pytest.mark.filterwarnings(
@@ -181,6 +182,19 @@ def test_labels_are_drawn_from_their_exact_conditional(build):
         # No other block's uniform has a say.
         alone = np.where(np.arange(blocks.max() + 1) == block, uniforms[0], uniforms[1])
         np.testing.assert_array_equal(function(np.r_[0.6, alone], []), np.where(own, *draws[:2]))
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        test_the_summed_density_is_the_sum_over_all_configurations,
+        test_labels_are_drawn_from_their_exact_conditional,
+    ],
+)
+def test_a_bug_that_couples_no_labels_is_caught(check, monkeypatch):
+    monkeypatch.setattr(labels, "blocks_of", lambda uses: np.arange(uses.shape[1]))
+    with pytest.raises(AssertionError):
+        check(unequal_blocks)
 
 
 #: More entries than are ever summed over.

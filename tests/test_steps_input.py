@@ -58,7 +58,7 @@ def model():
 )
 def test_a_bad_option(options, message, model):
     with pytest.raises((TypeError, ValueError), match=message):
-        SMTM(model=model, **options)
+        SMTM(model=model, **{"vars": [model["x"]]} | options)
 
 
 @pytest.mark.parametrize(

@@ -192,7 +192,9 @@ def worked_through(state, objective, chains):
 
 @pytest.fixture
 def searched():
-    state = State(schedule.first_agenda(SETTINGS, False), even(sphere([0, 0])), 0.0, leaps=True)
+    state = State(
+        schedule.first_agenda(SETTINGS, False, False), even(sphere([0, 0])), 0.0, leaps=True
+    )
     x, objective = np.full((4, 2), 0.3), objective_of(lambda x: normal(x, 0, 0.1))
     return state, worked_through(state, objective, (x, objective(x)))
 
