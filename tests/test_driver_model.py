@@ -353,3 +353,16 @@ class TestBlackBox:
             sample(compiled, **WHOLE)
         assert caught.value.code == 7
         assert "rate_log__=" in caught.value.__notes__[-1]
+
+
+def test_a_start_on_the_saddle_of_a_mixture_hides_neither_mode():
+    rng = np.random.default_rng(1995)
+    y = np.concatenate([rng.normal(-1, 1, 100), rng.normal(2, 1, 50)])
+    with pm.Model() as model:
+        mu, sigma = pm.Normal("mu", 0, 3, shape=2), pm.HalfNormal("sigma", 2)
+        weight = pm.Beta("weight", 2, 2)
+        pm.NormalMixture("y", [weight, 1 - weight], mu, sigma, observed=y)
+    compiled = pymc_smtm.compile_model(model)
+    for seed in range(12):
+        mu = pymc_smtm.sample(compiled, random_seed=seed, progressbar=False).posterior["mu"].values
+        assert (mu[..., 0] < mu[..., 1]).mean() == pytest.approx(0.5, abs=0.1)

@@ -319,14 +319,17 @@ class Search:
                 self._arrive(lead, k)
             # The user, too, may have put a chain in a mode that is low but very wide.
             elif (promising and patient) or lead.wide or (self.chosen and lead.chains):
-                count, places = len(known.peaks), len(known.places)
+                count, places, height = len(known.peaks), len(known.places), known.best.lp
                 k = known.explore(objective, start)
                 self._arrive(lead, k)
                 effort.futile_evals += objective.spent - before
                 effort.uneven |= k == count and known.peaks[k].summit
                 effort.uneven |= lead.wide and len(known.places) > places
                 effort.uneven |= len(known.spots) >= LEAST_LONE
-                if k == count and known.peaks[k] in known.modes:
+                # A saddle, as between a mixture's modes, has given way to one of the peaks by it.
+                risen = k < count and known.best.summit and known.best.lp > height + VALLEY
+                effort.uneven |= risen
+                if risen or (k == count and known.peaks[k] in known.modes):
                     effort.renew()
             elif promising:
                 self.unmeasured += (start,)
