@@ -63,6 +63,11 @@ class Settings:
         return self.loc is not None and self.scale is not None
 
     @property
+    def free_to_sweep(self) -> bool:
+        """Whether tuning may take a hierarchy's locals off the sphere."""
+        return self.adapt == "auto" and self.sphere and self.loc is None and self.scale is None
+
+    @property
     def tunes_to_the_end(self) -> bool:
         """Whether every tuning draw is made: by the paper's rule, or to show the burn-in."""
         return self.adapt == "paper" or bool(self.thin and not self.fitted)

@@ -68,6 +68,8 @@ class Chain:
     ) -> None:
         self.work, self.rng = Work.empty(dim, sphere, tries, sites.size if sites else 0), rng
         self._sites, self._memory = sites, sites and Memory.empty(sites)
+        #: Whether a sweep's seed ends each row of random numbers.
+        self._seeded = bool(sites)
         self.lifted_on: Mixture | None = None
         self.blobs: Blobs = {}
         self.trail: list[Blobs] | None = None
@@ -113,6 +115,10 @@ class Chain:
         swept = self.x[x.shape[1] :]
         return np.hstack([x, np.tile(swept, (len(x), 1))]) if len(swept) else x
 
+    def as_seen(self, kernel: Kernel, evaluator: Evaluator) -> tuple[Array, float]:
+        """Return the point and its log density, as a transition sees them."""
+        return self.x, self.lp
+
     def bookmark(self) -> Callable[[], None]:
         """Return a function that puts the chain and its random numbers back as they are now."""
         generator, work = self.rng.bit_generator, Work._make(map(np.copy, self.work))
@@ -127,7 +133,7 @@ class Chain:
         """Bring what the kernel knows of the point up to date."""
         work, self.lifted_on = self.work, mixture
         if len(mixture) == 1:
-            x = self.x[: len(mixture.main.loc)]
+            x = work.x[0, : len(mixture.main.loc)]
             x[:], work.slots[0, MODE] = mixture.main.window.wrap(x), 0
             work.z[0], work.slots[0, JACOBIAN] = mixture.main.lift(x)
         else:  # Each transition lifts the point for itself.
@@ -153,11 +159,11 @@ class Chain:
         width = transition.noise_width(work, move.tries, len(self.lifted_on)) + bool(fence)
         for name in ("slot", "row", "made", "answered", "taken", "swept"):
             state[name] = 0
-        if self._memory:  # A sweep's seed ends the row.
-            width, self._memory.stage[0] = width + 1, 0
-        lowering = -2 if self._memory else -1
+        if self._memory:
+            self._memory.stage[0] = 0
+        width, lowering = width + self._seeded, -1 - self._seeded
         total, self._stats, self.level = kernel.thin * len(record[0]), record[1], None
-        block = max(1, NOISE_BLOCK // width)
+        block = self._block(width)
         for earlier in range(0, total, block):
             noise = self.rng.standard_normal((min(block, total - earlier), width))
             tape, state["cursor"], self._earlier = Tape(noise, kernel.thin, *record), 0, earlier
@@ -177,6 +183,10 @@ class Chain:
                     state["answer"], state["answered"] = weigher(float(state["asked"])), 1
                 else:
                     evaluator.unwrap(self._outcomes[state["slot"]], work.x[state["slot"]])
+
+    def _block(self, width: int) -> int:
+        """Return the transitions in one call of the kernel, if each takes `width` numbers."""
+        return max(1, NOISE_BLOCK // width)
 
     def _advance(self, kernel: Kernel, evaluator: Evaluator, tape: Tape) -> int:
         """Run the kernel until it needs what no compiled code can give it."""

@@ -8,16 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_smtm.chains.carrying import CarryingChain
 from pymc_smtm.chains.chain import Chain
 from pymc_smtm.chains.failures import with_any_hole
+from pymc_smtm.chains.marginal import land_globals
 from pymc_smtm.chains.objective import as_tasks_see, land, objective_for
 from pymc_smtm.chains.walks import walk
 from pymc_smtm.checkpoint.state import State
 from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import RANDOM_ON_WORKERS, Evaluator
 from pymc_smtm.evaluation.floors import without_floors
+from pymc_smtm.kernel.hierarchy.tables import Hierarchy
 from pymc_smtm.kernel.kernel import Kernel
-from pymc_smtm.kernel.sites import Sites
 from pymc_smtm.kernel.transition import (
     JACOBIAN,
     ROW_ACCEPTED,
@@ -32,6 +34,7 @@ from pymc_smtm.kernel.weights import Weigher
 from pymc_smtm.results import statistics
 from pymc_smtm.settings import Array, Settings
 from pymc_smtm.targets.blobs import Blobs, Evaluation, gather, pick
+from pymc_smtm.targets.protocol import Density
 from pymc_smtm.tuning.epoch import MAX_NUMBERS
 from pymc_smtm.tuning.findings import Findings, Found
 from pymc_smtm.tuning.mixture import defended
@@ -70,17 +73,17 @@ class Chains:
         rngs: Sequence[np.random.Generator],
         shared: bool = False,
         given: bool = True,
-        sites: Sites | None = None,
+        density: Density | None = None,
     ) -> None:
-        self._settings, self._weigher = settings, weigher
-        tries = max(settings.tries, settings.tune_tries)
-        self.members = [Chain(settings.dim, settings.sphere, tries, rng, sites) for rng in rngs]
+        self._weigher, self._asked = weigher, (settings, reach, shared, given)
+        self._sites = density.sweeps.sites if density and density.sweeps else None
+        plates = density.plates if density and settings.free_to_sweep else None
+        self._hierarchy = plates.hierarchy if plates else None
         self.started = False
         self.allowance, self.counting = math.inf, False
         #: The table that the compiled loop is filling.
         self._filling: Array | None = None
         self.threads: Executor | None = None
-        self._tuner = Tuner(settings, weigher.code, reach, len(rngs), shared, given, sites)
         self._tuned: tuple[Kernel, Findings] | None = None
         #: Evaluations, and those not finite, that the next draw of each chain is to report.
         self._unreported = np.zeros((len(rngs), 2))
@@ -90,7 +93,29 @@ class Chains:
         self._worst, self.restarts = np.zeros(0), tuple[int, ...]()
         #: The kernel and statistics that stay the same once tuning has settled, or ended.
         self._steady: tuple[Kernel, Array] | None = None
+        self._arrange(rngs, self._hierarchy)
+
+    def _arrange(self, rngs: Sequence[np.random.Generator], hierarchy: Hierarchy | None) -> None:
+        """Make new chains and a new tuner, with only the globals of any `hierarchy` on the sphere."""
+        (settings, reach, shared, given), sites = self._asked, self._sites
+        self.members: list[Chain]
+        if hierarchy:
+            # Each try would cost a Gaussian of its own, and would speed up no sweep.
+            settings = replace(settings, dim=len(hierarchy.globals), tries=1, tune_tries=1)
+            self.members = [CarryingChain(hierarchy, rng) for rng in rngs]
+            reach = reach[hierarchy.globals]
+        else:
+            tries = max(settings.tries, settings.tune_tries)
+            self.members = [Chain(settings.dim, settings.sphere, tries, rng, sites) for rng in rngs]
+        self._settings, weight = settings, self._weigher.code
+        self._tuner = Tuner(settings, weight, reach, len(rngs), shared, given, sites, hierarchy)
         self._share_step()
+
+    def _put_all_on_the_sphere(self) -> None:
+        before = self.members
+        self._arrange([chain.rng for chain in before], None)
+        for chain, old in zip(self.members, before, strict=True):
+            chain.put(old.x, old.lp)
 
     @property
     def frozen(self) -> bool:
@@ -167,9 +192,13 @@ class Chains:
         """Make one round of any task that is due between transitions, and tell if there was one."""
         if not self._tuner.task_due:
             return False
+        if self._tuner.gives_way:
+            self._put_all_on_the_sphere()
+            return True
         before, members = (evaluator.count, evaluator.nonfinite), self.members
-        # Each chain may need one more evaluation, where it lands.
-        limit = evaluator.count + self.allowance - self.spent(evaluator) - len(members)
+        # Each chain may need more evaluations, where it lands.
+        landing = expansion.most_evals if (expansion := self._tuner.state.expansion) else 1
+        limit = evaluator.count + self.allowance - self.spent(evaluator) - landing * len(members)
         with objective_for(evaluator, members, self._tuner, self._settings, limit) as objective:
             self._tuner.work(objective, as_tasks_see(members, self._settings))
         self._land(evaluator)
@@ -180,14 +209,17 @@ class Chains:
 
     def _land(self, evaluator: Evaluator) -> None:
         if landing := self._tuner.take_landing(evaluator.prior):
-            land(evaluator, self.members, *landing)
+            if expansion := self._tuner.state.expansion:
+                land_globals(evaluator, self.members, expansion, landing[0])
+            else:
+                land(evaluator, self.members, *landing)
             self._share_step()
 
     def tune(self, evaluator: Evaluator) -> Draws:
         """Make one tuning draw, which is a bounded amount of work, unless it is `exhausted`."""
-        tuner, count = self._tuner, len(self.members)
         while self.search(evaluator):
             pass
+        tuner, count = self._tuner, len(self.members)
         if tuner.settled:
             return Draws(*self.idle(evaluator, 1), self._blobs(np.newaxis))
         move, length = tuner.steered_move, tuner.draw_length
@@ -219,10 +251,11 @@ class Chains:
         """End tuning, and `check` for holes. From here on the transition is fixed."""
         if not self.frozen:
             with blas.quietly():
-                kernel, findings = self._tuner.finish(self._positions(), most_thin)
+                x, lps = zip(*(c.as_seen(self.outcome[0], evaluator) for c in self.members), strict=True)
+                kernel, findings = self._tuner.finish((np.array(x), np.array(lps)), most_thin)
             if kernel.move.leap_share:  # Without leaps there is no evidence.
                 findings = findings.with_prior(evaluator.density.prior_mass())
-                if evaluator.density.rough:
+                if evaluator.density.rough and not kernel.expansion:
                     kernel = replace(kernel, mixture=defended(kernel.mixture))
             if evaluator.density.rough or kernel.sweep:
                 findings = replace(findings, found=int(findings.found | Found.DISCRETE))
@@ -354,6 +387,8 @@ class Chains:
         If another release left it in tuning, after `elapsed` transitions, tuning begins again.
         `codes` then stand for the names of the values.
         """
+        if self._hierarchy and not state.kernel.expansion:
+            self._put_all_on_the_sphere()
         if state.frozen:
             move = state.kernel.move._replace(weight=self._weigher.code)
             self._tuned = replace(state.kernel, move=move), state.findings

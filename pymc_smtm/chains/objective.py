@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from pymc_smtm.chains.chain import Chain
+from pymc_smtm.chains.marginal import marginal_for
 from pymc_smtm.evaluation import blas
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.evaluation.floors import without_floors
@@ -23,6 +24,10 @@ def objective_for(
 
     Any swept values are held at those of the first chain.
     """
+    if tuner.state.expansion:
+        with blas.quietly():
+            yield marginal_for(evaluator, chains, tuner.state, settings, limit)
+        return
     level, layout = max(tuner.highest, *(chain.lp for chain in chains)), evaluator.density.layout
     with blas.quietly() as outside:
         evaluate = evaluator if evaluator.native else outside(evaluator)
@@ -50,8 +55,8 @@ def objective_for(
 
 def as_tasks_see(chains: list[Chain], settings: Settings) -> Points:
     """Return the points on that density: only the first chain's, if any values are swept."""
-    seen = chains if len(chains[0].x) == settings.dim else chains[:1]
-    return np.array([c.x[: settings.dim] for c in seen]), np.array([c.lp for c in seen])
+    seen = chains if chains[0].work.x.shape[1] == settings.dim else chains[:1]
+    return np.array([c.work.x[0, : settings.dim] for c in seen]), np.array([c.lp for c in seen])
 
 
 def land(evaluator: Evaluator, chains: list[Chain], points: Array, lps: Array) -> None:

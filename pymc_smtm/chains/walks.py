@@ -48,7 +48,8 @@ def walk(
     most = len(chains) * stats.shape[1] * kernel.most_evals
     afforded = evaluator.count + most <= evaluator.budget
     # A sweep changes what a leap's candidate is, so that cannot be foreseen.
-    ahead = afforded and not kernel.sweep and evaluator.gains_ahead(len(chains) * kernel.move.tries)
+    swept = kernel.sweep or kernel.expansion
+    ahead = afforded and not swept and evaluator.gains_ahead(len(chains) * kernel.move.tries)
     for chain in chains:
         chain.foreseen = [] if ahead else None
     if ahead:

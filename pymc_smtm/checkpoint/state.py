@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.hierarchy.tables import Expansion
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
@@ -29,13 +30,16 @@ MIXTURES = "leaps between modes"
 ROTATIONS, TANH_TERMS = "warps along combinations of values", "warps with tanh terms"
 #: And for a kernel that has a sweep.
 SWEEPS = "sweeps of discrete values"
-FEATURES = MIXTURES, ROTATIONS, TANH_TERMS, SWEEPS
+#: And for one that has an expansion.
+HIERARCHIES = "sweeps of hierarchies"
+FEATURES = MIXTURES, ROTATIONS, TANH_TERMS, SWEEPS, HIERARCHIES
 
 _SPHERE = ("sphere", "loc", "tail", "reach")
 _WARP = ("order", "centre", "spread", "terms", "shaped", "log_slopes", "combination")
 _SCALE = ("diag", "left", "right", "matrix")
 _MOVE = ("tries", "short_share", "short_range", "leap_from", "leap_share", "log_level")
 _SWEEP = ("steps", "ceilings", "centres", "spreads", "slopes", "most_evals")
+_EXPANSION = ("centre", "widths", "globals", "most_evals")
 _FENCE = ("top", "level")
 _FINDINGS = (
     "found",
@@ -121,6 +125,7 @@ class State:
             ROTATIONS: any(len(warp.combination) for warp in warps),
             TANH_TERMS: any((warp.terms["kind"] >= TANH).any() for warp in warps),
             SWEEPS: self.kernel.sweep,
+            HIERARCHIES: self.kernel.expansion,
         }
         return [feature for feature in used if used[feature]]
 
@@ -210,6 +215,7 @@ def _kernel_record(kernel: Kernel) -> dict[str, Any]:
         "move": _pick(kernel.move, _MOVE),
         "fence": kernel.fence and _pick(kernel.fence, _FENCE),
         "sweep": kernel.sweep and _pick(kernel.sweep, _SWEEP),
+        "expansion": kernel.expansion and _pick(kernel.expansion, _EXPANSION),
     }
 
 
@@ -219,5 +225,6 @@ def _kernel(record: dict[str, Any]) -> Kernel:
     move = Move(weight=GLOBAL, **_take(record["move"], _MOVE))
     fence = record["fence"] and Fence(**_take(record["fence"], _FENCE))
     sweep = record.get("sweep") and Sweep(**_take(record["sweep"], _SWEEP))
+    expansion = record.get("expansion") and Expansion(**_take(record["expansion"], _EXPANSION))
     plain = _take(record, ("log_step", "thin"))
-    return Kernel(mixture, move=move, fence=fence, sweep=sweep, **plain)
+    return Kernel(mixture, move=move, fence=fence, sweep=sweep, expansion=expansion, **plain)

@@ -115,8 +115,9 @@ class Checkpoint:
                 f"{self._path} was written with {cause}. It was left untouched: repeat the "
                 "original call to resume it, or choose another path."
             )
-        mixture = state.kernel.mixture
-        spheres = tuple(replace(sphere, reach=target.reach) for sphere in mixture.spheres)
+        mixture, expansion = state.kernel.mixture, state.kernel.expansion
+        reach = target.reach[expansion.globals] if expansion else target.reach
+        spheres = tuple(replace(sphere, reach=reach) for sphere in mixture.spheres)
         kernel = replace(state.kernel, mixture=replace(mixture, spheres=spheres))
         state = replace(state, kernel=kernel)
         if state.frozen and kernel.move.leap_share:  # An older file lacks the prior's integral.

@@ -92,7 +92,7 @@ class Evaluator:
         self._at, self.space = partial(attempt, density, reject_on), space
         self._workers = None if executor is None else Workers(executor, self._at, batch_size)
         self.native = None if self._workers else density.native(context)
-        terms = density.sweeps and density.sweeps.terms
+        terms = density.sweeps.terms if density.sweeps else density.plates
         self.native_terms = terms.native(context) if terms else None
         self.prior: LogDensity | None = space.log_prior if space and space.has_prior else None
         if prior := density.prior:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from pymc_smtm.kernel.fence import Fence
+from pymc_smtm.kernel.hierarchy.tables import Expansion
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.sites import Sweep
 from pymc_smtm.kernel.transition import Move
@@ -27,6 +28,8 @@ class Kernel:
         Transitions in a draw.
     sweep : Sweep or None
         What comes before each transition, if a point has values beyond the sphere's.
+    expansion : Expansion or None
+        What the locals' Gaussian comes from, if the sphere has only the globals of a hierarchy.
     """
 
     mixture: Mixture
@@ -35,6 +38,7 @@ class Kernel:
     fence: Fence | None = None
     thin: int = 1
     sweep: Sweep | None = None
+    expansion: Expansion | None = None
 
     @property
     def step_size(self) -> float:
@@ -44,4 +48,6 @@ class Kernel:
     @property
     def most_evals(self) -> int:
         """The most evaluations that one draw of one chain can take."""
+        if self.expansion:
+            return self.thin * self.expansion.most_evals
         return self.thin * (2 * self.move.tries - 1 + (self.sweep.most_evals if self.sweep else 0))

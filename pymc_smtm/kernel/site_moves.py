@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pymc_smtm.kernel import splitmix
 from pymc_smtm.kernel.jit import compiled
 from pymc_smtm.kernel.sites import (
     ALL,
@@ -23,11 +23,9 @@ from pymc_smtm.kernel.sites import (
     Memory,
     Sites,
 )
+from pymc_smtm.kernel.splitmix import Bits, uniform
 from pymc_smtm.settings import Array, Index
 
-#: A step is its value's spread times a factor that is log-uniform between these. Given all else a
-#: value may be much narrower than its spread, and no acceptance rate need be tuned.
-SHORTEST, LONGEST = 0.15, 4.0
 #: This share of a count's changes is to zero or from it. Zero-inflated counts have a mode there.
 TO_ZERO = 0.15
 #: This share of changes leaves the partners where they are, in case their fit is poor.
@@ -37,40 +35,18 @@ FOLLOWED = 0.5
 
 
 @compiled
-def uniform(bits: NDArray[np.uint64]) -> float:
-    """Return the next number of SplitMix64 (Steele, Lea and Flood 2014), strictly inside (0, 1).
-
-    One number of the chain's seeds a whole sweep, which so takes a fixed count of those.
-    """
-    bits[0] += np.uint64(0x9E3779B97F4A7C15)
-    mixed = (bits[0] ^ (bits[0] >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float((((mixed ^ (mixed >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52)
-
-
-@compiled
-def _pick(bits: NDArray[np.uint64], start: int, stop: int) -> int:
+def _pick(bits: Bits, start: int, stop: int) -> int:
     return start + int(uniform(bits) * (stop - start))
 
 
 @compiled
-def _sign(bits: NDArray[np.uint64]) -> float:
-    return 1.0 if uniform(bits) < 0.5 else -1.0
-
-
-@compiled
-def _step(bits: NDArray[np.uint64], spread: float) -> float:
-    return _sign(bits) * spread * SHORTEST * math.exp(uniform(bits) * math.log(LONGEST / SHORTEST))
-
-
-@compiled
-def _whole_step(bits: NDArray[np.uint64], spread: float) -> float:
-    step = _step(bits, spread)
+def _whole_step(bits: Bits, spread: float) -> float:
+    step = splitmix.step(bits, spread)
     return math.copysign(max(np.floor(abs(step)), 1.0), step)
 
 
 @compiled
-def _other_value(bits: NDArray[np.uint64], site: Index, value: float) -> float:
+def _other_value(bits: Bits, site: Index, value: float) -> float:
     other = _pick(bits, site[LOW], site[HIGH])
     return float(other + (other >= value))
 
@@ -88,7 +64,7 @@ def _side(site: Index, value: float) -> int:
 
 
 @compiled
-def _to_or_from_zero(bits: NDArray[np.uint64], count: float, ceiling: float) -> tuple[float, float]:
+def _to_or_from_zero(bits: Bits, count: float, ceiling: float) -> tuple[float, float]:
     """Return a proposal for a `count`, and the log of its Hastings ratio."""
     if count == 0:
         return 1.0 + np.floor(uniform(bits) * ceiling), math.log(ceiling)
@@ -96,7 +72,7 @@ def _to_or_from_zero(bits: NDArray[np.uint64], count: float, ceiling: float) -> 
 
 
 @compiled
-def _give(site: Index, step: float, bits: NDArray[np.uint64], y: Array) -> None:
+def _give(site: Index, step: float, bits: Bits, y: Array) -> None:
     """Propose that another element of its row give a `step` to a `site`, which keeps their sum."""
     i, j = site[PLACE], site[ROW] + _pick(bits, 0, site[LENGTH] - 1)
     j += j >= i
@@ -138,7 +114,7 @@ def _walk(sites: Sites, fit: Any, memory: Memory, y: Array, s: int) -> None:
     for p in range(len(site) - PARTNERS):
         i = site[PARTNERS + p]
         if i >= 0:
-            y[i] += _step(memory.bits, spreads[s, p, _side(site, y[site[PLACE]])])
+            y[i] += splitmix.step(memory.bits, spreads[s, p, _side(site, y[site[PLACE]])])
 
 
 @compiled
@@ -157,7 +133,7 @@ def _follow(sites: Sites, slopes: Array, x: Array, y: Array, s: int) -> None:
 
 
 @compiled
-def _pair(sites: Sites, fit: Any, bits: NDArray[np.uint64], y: Array) -> None:
+def _pair(sites: Sites, fit: Any, bits: Bits, y: Array) -> None:
     """Propose that two sites which share a term swap values, or that one count give to another."""
     s = _pick(bits, 0, len(sites.table))
     if sites.term_starts[s] == sites.term_starts[s + 1]:
@@ -174,17 +150,17 @@ def _pair(sites: Sites, fit: Any, bits: NDArray[np.uint64], y: Array) -> None:
         y[j] -= step
     elif y[i] != y[j]:
         y[i], y[j] = y[j], y[i]
-        sign = _sign(bits)  # A predictor may stand in for one that it is opposed to.
+        sign = splitmix.sign(bits)  # A predictor may stand in for one that it is opposed to.
         for p in range(PARTNERS, len(one)):
             if one[p] >= 0 and two[p] >= 0:
                 y[one[p]], y[two[p]] = sign * y[two[p]], sign * y[one[p]]
 
 
 @compiled
-def _all(sites: Sites, bits: NDArray[np.uint64], y: Array) -> None:
+def _all(sites: Sites, bits: Bits, y: Array) -> None:
     """Propose that all of a variable go up or down by one, or that two labels trade names."""
     chosen = sites.table[_pick(bits, 0, len(sites.table))]
-    step, one = _sign(bits), float(_pick(bits, chosen[LOW], chosen[HIGH] + 1))
+    step, one = splitmix.sign(bits), float(_pick(bits, chosen[LOW], chosen[HIGH] + 1))
     other = _other_value(bits, chosen, one)
     for s in range(len(sites.table)):
         if sites.table[s, VARIABLE] == chosen[VARIABLE]:

@@ -7,13 +7,11 @@ sweep is a machine that runs until it needs an evaluation.
 import math
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from pymc_smtm.kernel.atlas import Atlas
 from pymc_smtm.kernel.jit import compiled
-from pymc_smtm.kernel.site_moves import is_two_valued, propose, uniform
+from pymc_smtm.kernel.site_moves import is_two_valued, propose
 from pymc_smtm.kernel.sites import ALL, CHANGE, LENGTH, LOOK, PARTNERS, ROW, Memory, Sites
+from pymc_smtm.kernel.splitmix import Bits, seed, uniform
 from pymc_smtm.kernel.transition import (
     DONE,
     EVALUATE,
@@ -30,7 +28,7 @@ from pymc_smtm.settings import Array, Index
 
 
 @compiled
-def _accepts(bits: NDArray[np.uint64], log_ratio: float, lazily: bool) -> bool:
+def _accepts(bits: Bits, log_ratio: float, lazily: bool) -> bool:
     """Apply Metropolis's rule, or `lazily` Barker's, which for two values is a Gibbs draw.
 
     Metropolis's would have two equally likely values take turns, which thinning could hide.
@@ -88,7 +86,7 @@ def advance(sites: Sites, fit: Any, memory: Memory, work: Work, tape: Tape) -> i
     """
     state, done = work.registers[0], memory.stage[0]
     if not done:
-        memory.bits[0] = np.uint64(abs(tape.noise[state.cursor, -1]) * 2.0**58)
+        seed(memory.bits, tape.noise[state.cursor, -1])
         memory.terms[0, 0] = work.slots[0, LP]
     elif sites.stages[done - 1, 2] - sites.stages[done - 1, 1] > 1:
         work.slots[0, LP] += _judge_each(sites, memory, work.x, sites.stages[done - 1])

@@ -72,6 +72,7 @@ class CompiledModel:
         """Return the model and its density, compiled again if its data calls for that."""
         if self._sizes != self._current_sizes() or self._density.unknowns.outdated():
             self._compile()
+        self._density.follow_data()
         return self._model, self._density
 
     def _target(self, initvals: Any, var_names: Any, idata_kwargs: Any, adapt: Any) -> Target:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_smtm.chains.preload import load_kernel, load_sweeps
+from pymc_smtm.chains.preload import load_hierarchy, load_kernel, load_sweeps
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.model import priors
 from pymc_smtm.model.function import FlatFunction
@@ -28,6 +28,7 @@ from pymc_smtm.model.graph import (
 )
 from pymc_smtm.model.guard import Guard
 from pymc_smtm.model.integers import kept_in_range
+from pymc_smtm.model.plates import Plates
 from pymc_smtm.model.prior_mass import prior_mass
 from pymc_smtm.model.sweeps import sweeps_of
 from pymc_smtm.model.unknowns import Unknowns
@@ -47,6 +48,8 @@ class ModelDensity:
         Half the period of each position on the sphere.
     tied : list of str
         If there is a black box, the other variables that it reads or that share a term with these.
+    plates : Plates or None
+        The locals, if there are many.
     rest : FlatFunction or None
         If there is a black box and a context that is not tied, the terms that the context changes.
     """
@@ -68,6 +71,9 @@ class ModelDensity:
         self._logp = FlatFunction(model, inputs, logp, 1, options)
         self._guard = Guard(unknowns, options) if has_black_box(logp) else None
         self.sweeps = sweeps_of(unknowns, bool(self._guard), options)
+        # A hierarchy's terms are evaluated many times a transition, and only by compiled code.
+        swept = self._logp.compiled and not (self._guard or self.sweeps)
+        self.plates = Plates.of(unknowns, options) if swept else None
         self.tied: list[str] = []
         self.rest: FlatFunction | None = None
         if self._guard and self.others.size:
@@ -84,6 +90,8 @@ class ModelDensity:
         load_kernel()
         if self.sweeps:
             load_sweeps()
+        if self.plates:
+            load_hierarchy()
         x = unknowns.place(unknowns.point, np.random.default_rng(0))
         self._logp.warm_up(x, self.others.flatten(unknowns.point))
 
@@ -111,6 +119,11 @@ class ModelDensity:
         """Return the compiled density, if Numba could compile it."""
         return self._logp.native(context)
 
+    def follow_data(self) -> bool:
+        """Find the locals again if ``pm.set_data`` has changed their terms; tell if it has."""
+        before, self.plates = self.plates, self.plates and self.plates.current()
+        return self.plates is not before
+
     def data(self) -> list[Any]:
         """Return the arrays of ``pm.Data`` that the density reads now."""
         return self._logp.data()
@@ -131,7 +144,7 @@ class ModelDensity:
         model, summation = self._model, self.unknowns.roles.summation
         if not summation:
             return []
-        inputs, [total] = self.unknowns.on_vectors([summation.marginal()])
+        inputs, [total] = self.unknowns.on_vectors([summation.marginals().sum()])
         function = FlatFunction(model, inputs, total, 1, {"mode": "FAST_COMPILE"}, False)
         with contextlib.suppress(Exception), np.errstate(all="ignore"):  # The caller names it.
             if math.isfinite(function(x, context)[0]):

@@ -135,10 +135,10 @@ class Summation:
         top = pt.switch(pt.isinf(top), 0.0, top)
         return pt.exp(logs - top), top
 
-    def marginal(self) -> Any:
-        """Return the log of the sum of their terms' exponential, over all that they can be."""
+    def marginals(self) -> Any:
+        """Return for each block the log of its terms' exponential, summed over all it can be."""
         masses, log_factor = self._masses()
-        return (pt.log(masses.sum(axis=0)) + log_factor).sum()
+        return pt.log(masses.sum(axis=0)) + log_factor
 
     def drawn(self, uniforms: Any) -> dict[Any, Any]:
         """Return a draw of each variable given the rest, from one of `uniforms` for each block."""

@@ -38,6 +38,8 @@ class Regions:
 
     def lacks(self, other: "Regions") -> bool:
         """Tell whether the modes that only the `other` chain knows hold much of its weight."""
+        if self.centres.shape[1] != other.centres.shape[1]:  # Only one has a hierarchy's locals.
+            return False
         own = list(zip(self.centres, self.spreads, strict=True))
         unknown = [
             all(apart(*np.swapaxes([mine, theirs], 0, 1)) for mine in own)

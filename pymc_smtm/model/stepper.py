@@ -73,9 +73,10 @@ class Stepper:
         self._begin(rng)
 
     def _begin(self, rng: np.random.Generator) -> None:
-        shared, reach, sweeps = len(self._context) > 0, self.density.reach, self.density.sweeps
+        shared, density = len(self._context) > 0, self.density
+        self._plates = density.plates
         self._chains = Chains(
-            self._settings, self._weigher, reach, [rng], shared, sites=sweeps and sweeps.sites
+            self._settings, self._weigher, density.reach, [rng], shared, density=density
         )
         self._ahead = Ahead(self._chains)
         self._names = [name for name, *_ in self._variables.parts]
@@ -132,12 +133,11 @@ class Stepper:
         self, point: Mapping[str, Any], tune: bool, rng: np.random.Generator
     ) -> tuple[dict[str, Array], dict[str, Any], Notice | None]:
         """Return the draw after `point`, its statistics, and what the run should hear of."""
-        chains, ahead = self._chains, self._ahead
-        frozen = chains.frozen
+        frozen = self._chains.frozen
         freezing = not (tune or frozen)
-        if freezing or not (ahead.draws and self._holds(point, rng)):
+        if freezing or not (self._ahead.draws and self._holds(point, rng)):
             self._fill(point, freezing, rng)
-        values, stats, self._seen = ahead.draws.pop()
+        values, stats, self._seen = self._ahead.draws.pop()
         return values, stats, self._notice(stats, freezing) if frozen or freezing else None
 
     def _holds(self, point: Mapping[str, Any], rng: np.random.Generator) -> bool:
@@ -151,7 +151,10 @@ class Stepper:
     def _fill(self, point: Mapping[str, Any], freezing: bool, rng: np.random.Generator) -> None:
         """Make the next draws from `point`."""
         self.rewind()
-        chains, evaluator = self._chains, self._current_evaluator()
+        evaluator = self._current_evaluator()
+        if self._plates is not self.density.plates:  # All that was tuned is for other locals.
+            self._begin(rng)
+        chains = self._chains
         values = self._variables.flatten(point).tobytes()
         [chain] = chains.members
         chain.rng = rng
@@ -251,6 +254,7 @@ class Stepper:
         if (changed := self._new_data()) or self._evaluator is None:
             if self.density.unknowns.outdated():
                 raise ValueError(_OUTDATED)
+            self.density.follow_data()
             reject_on = self._settings.reject_on
             self._evaluator = Evaluator(self.density, self._context, reject_on, self._executor)
             self._data, self._seen = self.density.data(), b"" if changed else self._seen

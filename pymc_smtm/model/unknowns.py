@@ -101,7 +101,7 @@ class Unknowns:
             return self.model.logp(factors(self.model))
         summation = self.roles.summation
         total = sum(term.sum() for term in self.plain(self.roles.terms))
-        return total + summation.marginal() if summation else total
+        return total + summation.marginals().sum() if summation else total
 
     def plain(self, terms: Sequence[Any]) -> list[Any]:
         """Return those of the `terms` that read no label which is summed out."""

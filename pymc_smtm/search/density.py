@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_smtm.kernel.fence import Fence
+from pymc_smtm.kernel.hierarchy.approximator import Approximator
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.protocol import LogDensity, PriorDraws
 
@@ -73,6 +74,10 @@ class Objective:
         The best that the latest way uphill has come to, in case `logp` raises `Exhausted`.
     claim : callable or None
         If the density is that of one mode among several, this takes a point that is part of it.
+    approximator : Approximator or None
+        The whole density, if this is its Laplace approximation for the globals of a hierarchy.
+    whole : ndarray or None
+        The first chain's whole point, likewise.
     fence : Fence
         Where calls end, if there is a `prior`.
     """
@@ -92,6 +97,8 @@ class Objective:
     spent: int = 0
     reached: Any = None
     claim: Callable[[Array], None] | None = None
+    approximator: Approximator | None = None
+    whole: Array | None = None
     fence: Fence = field(default_factory=Fence)
 
     def __call__(self, x: Array) -> Array:

@@ -24,6 +24,7 @@ class PlainDensity:
     prior: Callable[[Array, Array], Array] | None = None
     prior_draws: "PriorDraws | None" = None
     sweeps: "Sweeps | None" = None
+    plates = None
     rough = False
     transformed = np.empty(0, np.intp)
     logits: NDArray[np.bool_] | bool = False

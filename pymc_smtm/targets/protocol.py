@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_smtm.kernel.hierarchy.tables import Hierarchy
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.kernel.sites import Sites
 from pymc_smtm.settings import Array, Index
@@ -40,6 +41,15 @@ class Sweeps(NamedTuple):
     terms: Vector | None
 
 
+class Plated(Protocol):
+    """The `hierarchy` of a point's values, and the terms that it describes."""
+
+    hierarchy: Hierarchy
+
+    def native(self, context: Array) -> Native | None:
+        """Return the compiled terms."""
+
+
 class Density(Protocol):
     """A log density of a flat vector, given the `context` of values that others sample."""
 
@@ -59,6 +69,10 @@ class Density(Protocol):
     rough: bool
     #: The values that are not on the sphere, if a point has any.
     sweeps: Sweeps | None
+
+    @property
+    def plates(self) -> Plated | None:
+        """The locals, if there are many and they can be swept."""
 
     def __call__(self, x: Array, context: Array) -> Any:
         """Return the log density, which may be an `Evaluation`."""

@@ -50,12 +50,12 @@ def concluded(
         shares, level = np.bincount(mixture.modes, fit.masses), fit.sample.log_evidence
         found = found & ~Found.LEAPING | _leaping(shares)
         found |= Found.MODES * bool(modes.shunned(state.modes, level, mixing.ess * shares).any())
-    elif state.leaps:
+    elif kernel.move.leap_share:
         level = float(np.median(chains[1] - mixture.locate(chains[0])[0]))
     found |= Found.UNFITTED * (not state.elapsed and settings.scale is None)
     noise = state.noise.deviation if state.noise else 0.0
     wide = mixing.lp_variance > FUNNEL_VARIANCE * (settings.dim + noise**2)
-    found |= Found.FUNNEL * (wide and mixing.time > FUNNEL_TIME and not state.sweep)
+    found |= Found.FUNNEL * (wide and mixing.time > FUNNEL_TIME and not (state.sweep or state.expansion))
     found |= Found.WARPED * any(sphere.warp for sphere in mixture.spheres)
     warp = None if found & Found.LEAPING else mixture.main.warp  # Relations hold for the whole.
     return replace(kernel, move=kernel.move._replace(log_level=level)), replace(

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.mixture import Mixture
-from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_LEAPS, ROW_LP
+from pymc_smtm.kernel.transition import ROW_ACCEPTED, ROW_EVALS, ROW_LEAPS, ROW_LP
 from pymc_smtm.settings import Array
 from pymc_smtm.tuning.mixing import autocorrelation_times
 
@@ -81,8 +81,8 @@ class Epoch:
         Like `parts`, the candidates of leaps. The log density is NaN for any other transition.
     leaps, accepted : int
         The leaps that were tried, and those that were accepted.
-    moved : float
-        The mean number of a chain's transitions that were accepted.
+    moved, evals : float
+        The mean number of a chain's transitions that were accepted, and of its evaluations.
     """
 
     made: int = 0
@@ -92,6 +92,7 @@ class Epoch:
     leaps: int = 0
     accepted: int = 0
     moved: float = 0.0
+    evals: float = 0.0
 
     def add(self, x: Array, table: Array, tried: Array, length: int, shared: bool) -> None:
         """Take the next transitions of an epoch of `length`, as in a `Tape` for each chain."""
@@ -102,6 +103,7 @@ class Epoch:
         kept = slice(-self.made % stride, None, stride)
         self.parts, self.made = (*self.parts, draws[:, kept].copy()), self.made + count
         self.moved += float(table[..., ROW_ACCEPTED].sum()) / chains
+        self.evals += count * float(np.median(table[..., ROW_EVALS]))  # A task's are in one row.
         if tried.shape[1]:
             lps = np.nan_to_num(tried[..., -1], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
             tried[..., -1] = np.where(leaps, lps, np.nan)

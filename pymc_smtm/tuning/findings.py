@@ -45,6 +45,8 @@ class Found(IntFlag):
     SHARED_NOISE = 16384
     #: Discrete values are rounded or swept, so proposals of zero density are to be expected.
     DISCRETE = 32768
+    #: The sphere has only the globals of a hierarchy, whose locals are swept.
+    HIERARCHY = 65536
 
 
 @dataclass(frozen=True)

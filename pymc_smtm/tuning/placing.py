@@ -34,7 +34,7 @@ def new_search(state: State, settings: Settings, chains: Points) -> Search:
     if not (state.elapsed or (settings.fitted and settings.scale is not None)):
         guess = Scale.of(np.full(settings.dim, FIRST_SCALE))
     chosen = (state.given and not state.elapsed) or not settings.fitted
-    return Search(*chains, guess, Effort(0 if state.shared else settings.search), chosen)
+    return Search(*chains, guess, Effort(0 if state.moving else settings.search), chosen)
 
 
 def take_population(state: State, search: Search, objective: Objective, cooled: Population) -> None:

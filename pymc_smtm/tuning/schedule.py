@@ -10,6 +10,10 @@ A run goes through these tasks, of which a plain posterior needs only the first 
 4. `Examine` and `Train` give a warp to a mode that has pits, or in which chains are slow.
 5. `Grow` adds components where the weights say that chains would stick.
 
+A hierarchy has a schedule of its own, on the Laplace approximation to its globals' density. `Expand`
+and `Climb` take turns until that holds at its peak. Then come `Multistart` and the epochs, each
+after `Expand`. If there are several modes, or the draws prove dear, it may `GiveWay` to one sphere.
+
 Each round of a task is short, so that a checkpoint can hold the state between any two.
 """
 
@@ -22,8 +26,8 @@ from pymc_smtm.search.density import Objective, Points
 from pymc_smtm.search.multistart import Search
 from pymc_smtm.search.rotation import in_a_neck
 from pymc_smtm.search.tempering import Population
-from pymc_smtm.settings import Settings
-from pymc_smtm.tuning import checks, mixture, modes, paper, placing, warping, weighing
+from pymc_smtm.settings import AUTO_DENSE, Settings
+from pymc_smtm.tuning import checks, expansion, mixture, modes, paper, placing, warping, weighing
 from pymc_smtm.tuning.archive import Archive
 from pymc_smtm.tuning.assess import Fit
 from pymc_smtm.tuning.elliptical import MIN_ESS
@@ -32,7 +36,10 @@ from pymc_smtm.tuning.moves import LEAST_LEAPS
 from pymc_smtm.tuning.state import (
     Agenda,
     Check,
+    Climb,
     Examine,
+    Expand,
+    GiveWay,
     Grow,
     Multistart,
     State,
@@ -71,7 +78,14 @@ FEW_VALUES, MAX_GROWTH = 8, 12
 #: shrunk by twenty orders of magnitude.
 HOPELESS = 10_000
 
+#: A climb has arrived if it went less than this many standard deviations. There are at most so many.
+ARRIVED, MAX_CLIMBS = 2.0, 20
+#: One sphere over a hierarchy takes about this many evaluations for each value and effective draw.
+SPHERE_EVALS_A_VALUE = 20.0
+
 EPOCH: Agenda = Check(), Walk()
+HIERARCHY_EPOCH: Agenda = Expand(), Walk()
+HIERARCHY: Agenda = Expand(), Climb(), Multistart(), *HIERARCHY_EPOCH
 
 
 def first_agenda(settings: Settings, shared: bool, swept: bool) -> Agenda:
@@ -90,6 +104,11 @@ def advance(state: State, settings: Settings, objective: Objective, chains: Poin
     task, rest = state.agenda[0], state.agenda[1:]
     objective.random = state.noise is not None
     following: Agenda = ()
+    if state.expansion and isinstance(task, Climb | Multistart) and not state.search:
+        chains = chains[0], objective(chains[0])
+        if not np.isfinite(chains[1]).all():  # The locals' mean is beyond a wall.
+            state.agenda = (GiveWay(),) if _may_give_way(state) else HIERARCHY_EPOCH
+            return
     match task:
         case Check():
             following = _check(state, settings, objective, chains)
@@ -114,12 +133,19 @@ def advance(state: State, settings: Settings, objective: Objective, chains: Poin
                 following = (Multistart(),) if searches else (Grow(rounds + 1),)
                 # A fit that is new in kind needs epochs of its own, even if tuning was to end.
                 rest = EPOCH if searches or not state.walked else rest
+        case Expand():
+            expansion.expand(state, objective)
+        case Climb(rounds):
+            far = expansion.climb(state, objective, chains) > ARRIVED and rounds < MAX_CLIMBS
+            following = (Expand(), Climb(rounds + 1)) if far else ()
     state.agenda = () if state.improper else (*following, *rest)
+    if state.found & (Found.MODES | Found.IMPROPER) and _may_give_way(state):
+        state.agenda = (GiveWay(),)
 
 
 def after_epoch(state: State, settings: Settings) -> Agenda:
     """Refit to the epoch that has ended, and return what comes next."""
-    agenda = _refit_and_choose(state, settings)
+    agenda = (_after_sweeps if state.expansion else _refit_and_choose)(state, settings)
     if not state.found & Found.CUT:
         return agenda
     state.unfinished |= is_wanting(agenda)
@@ -128,7 +154,25 @@ def after_epoch(state: State, settings: Settings) -> Agenda:
 
 def is_wanting(agenda: Agenda) -> bool:
     """Tell whether tuning would miss a mode or a neck if it ended before this `agenda`."""
-    return any(isinstance(task, Multistart | Temper | Examine | Train) for task in agenda)
+    return any(isinstance(task, Multistart | Temper | Examine | Train | GiveWay) for task in agenda)
+
+
+def _after_sweeps(state: State, settings: Settings) -> Agenda:
+    assert state.expansion
+    mixing, epoch = state.mixing, state.epoch
+    cost = mixing.time * epoch.evals / epoch.made
+    if cost > SPHERE_EVALS_A_VALUE * len(state.expansion.centre) and _may_give_way(state):
+        return (GiveWay(),)
+    if mixing.stuck and epoch.made > HOPELESS and not state.endless:
+        return ()
+    state.mixture, change = mixture.refit(state.fit(), settings)
+    enough = mixing.ess >= (SETTLED_ESS if is_loose(state, settings) else SMOOTH_ESS)
+    return () if enough and change < mixture.SMALL_CHANGE and not state.endless else HIERARCHY_EPOCH
+
+
+def _may_give_way(state: State) -> bool:
+    """Tell whether this is a hierarchy that is small enough for a warp."""
+    return state.expansion is not None and len(state.expansion.centre) <= AUTO_DENSE
 
 
 def _refit_and_choose(state: State, settings: Settings) -> Agenda:

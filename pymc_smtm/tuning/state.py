@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from pymc_smtm.kernel.fence import Fence
+from pymc_smtm.kernel.hierarchy.tables import Expansion
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.sites import Sweep
 from pymc_smtm.search.density import Points
@@ -73,11 +74,29 @@ class Grow:
 
 
 @dataclass(frozen=True)
+class Expand:
+    """Expand a hierarchy's log density about the sphere's centre, or before that a chain's point."""
+
+
+@dataclass(frozen=True)
+class Climb:
+    """Take a hierarchy's globals to their peak, as so many `rounds` have done before."""
+
+    rounds: int = 0
+
+
+@dataclass(frozen=True)
+class GiveWay:
+    """Put all of a hierarchy on the sphere, and begin again. It is the chains that do this."""
+
+
+@dataclass(frozen=True)
 class Walk:
     """Let the chains make an epoch of transitions."""
 
 
-Agenda = tuple[Check | Multistart | Temper | Weigh | Examine | Train | Grow | Walk, ...]
+Task = Check | Multistart | Temper | Weigh | Examine | Train | Grow | Expand | Climb | GiveWay | Walk
+Agenda = tuple[Task, ...]
 
 
 @dataclass
@@ -88,7 +107,7 @@ class State:
     ----------
     agenda : tuple of tasks
         What is left to do, in order. Tuning has settled when there is nothing.
-    mixture, log_step, fence, sweep
+    mixture, log_step, fence, sweep, expansion
         As in `Kernel`.
     modes : tuple of Mode
         One for each of the mixture's.
@@ -132,6 +151,7 @@ class State:
     log_step: float
     fence: Fence | None = None
     sweep: Sweep | None = None
+    expansion: Expansion | None = None
     modes: tuple[Mode, ...] = (Mode(),)
     shared: bool = False
     endless: bool = False
@@ -163,6 +183,11 @@ class State:
     def improper(self) -> bool:
         """Whether the density has proved to have no bound."""
         return bool(self.found & Found.IMPROPER)
+
+    @property
+    def moving(self) -> bool:
+        """Whether the density that tasks see changes as the chains move."""
+        return self.endless or bool(self.sweep)
 
     def fence_in(self, prior: LogDensity | None, x: Array) -> None:
         """Let the fence recede from the rows of `x`, if there is a `prior` to keep near."""

@@ -7,23 +7,28 @@ from typing import Any
 import numpy as np
 
 from pymc_smtm.kernel.geometry import Geometry
+from pymc_smtm.kernel.hierarchy.carry import first_expansion
+from pymc_smtm.kernel.hierarchy.tables import Hierarchy
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.sites import Sites, Sweep
 from pymc_smtm.kernel.transition import ROW_NONFINITE, Move
 from pymc_smtm.search.density import Exhausted, Objective, Points
-from pymc_smtm.settings import Array, Settings
+from pymc_smtm.settings import Array, Index, Settings
 from pymc_smtm.targets.protocol import LogDensity
 from pymc_smtm.tuning import conclusion, modes, moves, paper, schedule, snapshot, sweeps
 from pymc_smtm.tuning.archive import Batch
 from pymc_smtm.tuning.epoch import Epoch, Mixing
 from pymc_smtm.tuning.findings import Findings, Found
 from pymc_smtm.tuning.sample import Draws
-from pymc_smtm.tuning.schedule import EPOCH, LOOSE_MARGIN, first_agenda, is_loose, is_wanting
+from pymc_smtm.tuning.schedule import EPOCH, HIERARCHY, HIERARCHY_EPOCH, LOOSE_MARGIN, first_agenda, is_loose, is_wanting
 from pymc_smtm.tuning.state import (
     Agenda,
+    Climb,
     Examine,
+    Expand,
+    GiveWay,
     Grow,
     Multistart,
     State,
@@ -55,11 +60,24 @@ REACHABLE = 0.7
 FENCE_STRIDE = 8
 #: A refit takes about this many rows for each effective draw, and at least the second number.
 ROWS_A_DRAW, LEAST_ROWS = 4, 500
+#: The mixing of at most this many of a hierarchy's locals is measured.
+WATCHED = 256
 
 _ACTIVITIES = {
     Multistart: "searching for modes", Temper: "tempering", Weigh: "weighing modes",
     Examine: "fitting a warp", Train: "fitting a warp", Grow: "adding components",
+    Expand: "fitting the locals", Climb: "finding the peak",
 }  # fmt: skip
+
+
+def _watched(hierarchy: Hierarchy) -> Index:
+    """Return the places of the globals, and of locals from all parts of the order.
+
+    They are the denser towards its end, where the small plates are.
+    """
+    count = len(hierarchy.locals)
+    back = np.unique(np.geomspace(1, count, WATCHED).astype(np.intp)) if count > WATCHED else None
+    return np.append(hierarchy.globals, hierarchy.locals if back is None else hierarchy.locals[-back])
 
 
 class Tuner:
@@ -67,7 +85,7 @@ class Tuner:
 
     `weight` is the weight's code, and `shared` says that other steps change the target between
     draws. `given` says that the starts are the user's, and not prior draws. A point ends in
-    the values of any `sites`.
+    the values of any `sites`. With a `hierarchy`, `settings` and `reach` are for its globals.
     """
 
     def __init__(
@@ -79,17 +97,20 @@ class Tuner:
         shared: bool,
         given: bool = True,
         sites: Sites | None = None,
+        hierarchy: Hierarchy | None = None,
     ) -> None:
         self._settings, self._weight, self._chains, self._shared = settings, weight, chains, shared
         loc = np.zeros(settings.dim) if settings.loc is None else settings.loc
         scale = np.full(settings.dim, settings.radius) if settings.scale is None else settings.scale
         sphere = Geometry(settings.sphere, loc, Scale.of(scale), settings.tail or 1.0, reach)
-        self._sites, agenda = sites, first_agenda(settings, shared, bool(sites))
+        self._sites, self._watched = sites, hierarchy and _watched(hierarchy)
+        agenda = HIERARCHY if hierarchy else first_agenda(settings, shared, bool(sites))
         self._begin(agenda, Mixture.of(sphere), moves.log_first_step(settings))
         self.state.given, self.state.sweep = given, sites and Sweep.first(sites)
+        self.state.expansion = hierarchy and first_expansion(hierarchy)
 
     def _begin(self, agenda: Agenda, mixture: Mixture, log_step: float) -> None:
-        shared = self._shared or bool(self._sites)
+        shared = self._shared or bool(self._sites) or self._watched is not None
         leaps = self._settings.fitted and self._settings.sphere and not shared
         self.state = State(
             agenda, mixture, log_step, shared=shared, endless=self._shared, leaps=leaps
@@ -99,13 +120,13 @@ class Tuner:
         self, kernel: Kernel, findings: Findings, elapsed: int, codes: tuple[int, ...]
     ) -> None:
         """Begin again from a kernel that `elapsed` transitions came to. See `State` for `codes`."""
-        self._begin(EPOCH, kernel.mixture, kernel.log_step)
+        self._begin(HIERARCHY_EPOCH if kernel.expansion else EPOCH, kernel.mixture, kernel.log_step)
         state, level = self.state, kernel.move.log_level
         state.modes = modes.of_kernel(
             kernel.mixture, findings.necks, level if level < math.inf else 0.0
         )
         state.fence, state.elapsed, state.codes = kernel.fence, elapsed, codes
-        state.sweep = kernel.sweep
+        state.sweep, state.expansion = kernel.sweep, kernel.expansion
         state.mixing, state.searched = Mixing(time=findings.time), findings.searched
         state.nonfinite = bool(findings.hole or len(findings.walls))
         state.found = findings.found & (Found.MODES | Found.MOVED | Found.CROWDED)
@@ -127,6 +148,11 @@ class Tuner:
     def task_due(self) -> bool:
         """Whether `work` must come before the next transition."""
         return not (self.settled or isinstance(self.state.agenda[0], Walk))
+
+    @property
+    def gives_way(self) -> bool:
+        """Whether that is for the chains to put all of a hierarchy on the sphere."""
+        return self.state.agenda[:1] == (GiveWay(),)
 
     @property
     def activity(self) -> str:
@@ -195,6 +221,8 @@ class Tuner:
             moves.fitted_move(self._settings, tries, self._weight),
             self.state.leap_acceptance,
         )
+        if self.state.expansion and not self.state.endless:
+            return moves.with_leaps(move, self._settings, acceptance, 1)
         if not self.state.leaps:
             return move
         # Where leaps stick in places, their mean acceptance is no reason to take fewer steps.
@@ -224,10 +252,9 @@ class Tuner:
     def so_far(self, tries: int) -> tuple[Kernel, Findings]:
         """Return the kernel with `tries` tries as it stands, with no thinning."""
         state = self.state
-        kernel = Kernel(
-            state.mixture, self._move(tries), state.log_step, state.fence, 1, state.sweep
-        )
-        found = state.found | conclusion.of_modes(state)
+        swept = state.sweep, state.expansion
+        kernel = Kernel(state.mixture, self._move(tries), state.log_step, state.fence, 1, *swept)
+        found = state.found | conclusion.of_modes(state) | Found.HIERARCHY * bool(state.expansion)
         return kernel, Findings(
             int(found), self.settled, state.mixing.time, self._target_accept(tries),
             state.direction, searched=state.searched,
@@ -238,6 +265,7 @@ class Tuner:
     ) -> bool:
         """Take the next transitions, as in a `Tape` for each chain; tell if they end the epoch."""
         settings, state = self._settings, self.state
+        x = x if self._watched is None else x[..., self._watched]
         state.epoch.add(x, table, tried, self._epoch_length, self._shared and not settings.thin)
         if settings.adapt == "paper":
             state.moments.add(x.reshape(-1, x.shape[2]))
@@ -258,12 +286,14 @@ class Tuner:
         rows, ess = np.concatenate(epoch.draws), state.mixing.typical_ess
         if self._sites and state.sweep:
             state.sweep = sweeps.refit(state.sweep, self._sites, rows)
+        if state.sweep or state.expansion:
             rows = np.column_stack([rows[:, : self._settings.dim], rows[:, -1]])
         stride = max(1, int(len(rows) / max(ROWS_A_DRAW * ess, LEAST_ROWS)))
         state.draws = Draws(rows[::stride], ess)
         if self.state.leaps:
             x, lps = epoch.candidates
             state.archive = state.archive.added(Batch.of(state.mixture, len(x), x, lps))
+        if self.state.leaps or state.expansion:
             state.leap_acceptance = (epoch.accepted + 1) / (epoch.leaps + 1)
 
     def finish(self, chains: Points, most_thin: int = MAX_THIN) -> tuple[Kernel, Findings]:
@@ -272,6 +302,7 @@ class Tuner:
         # Pits are looked for after an epoch, so without one a neck may lie unseen.
         unseen = state.found & Found.CUT and not (state.walked or state.modes[0].examined)
         wanting = settings.fitted and not state.shared and (unseen or is_wanting(state.agenda))
+        wanting |= bool(state.expansion) and is_wanting(state.agenda)
         # A part of an epoch is the better guide once it is about as long as the last whole one.
         if state.epoch.made > (self._epoch_length / 3 if state.epochs else 0):
             self._measure()

@@ -1,0 +1,1 @@
+"""Sampling a hierarchy: a few globals on the sphere, which carry many locals that are swept."""

@@ -1,0 +1,178 @@
+"""The Laplace approximation of the locals given the globals, from differences of the terms.
+
+One evaluation shifts all the locals of a colour, so the count does not grow with their number. The
+differences are always taken at the expansion's centre. The Gaussian is therefore a function of the
+globals alone, and any error in it costs time but not exactness.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_smtm.kernel.hierarchy.tables import NEXT, Gaussians, Hierarchy, Memory, Source
+from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.kernel.transition import evaluate_rows
+from pymc_smtm.settings import Array
+
+#: A local's spread is at most this many times its width. A curvature that passes through zero as
+#: the globals change would otherwise fling it away, and bar them from going on.
+WIDEST = 10.0
+#: A pivot below this share of its curvature is rounding, or shows that the Hessian is indefinite.
+LEAST_PIVOT = 1e-12
+#: No colour.
+NONE = np.intp(-1)
+
+
+@compiled
+def copy(source: Array, target: Array) -> None:
+    """Copy a vector. Assigning to a slice might allocate."""
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@compiled
+def evaluate(source: Source, memory: Memory) -> float:
+    """Return the log density at the `NEXT` point, and keep its cells. An exception gives NaN."""
+    cells, owners, terms = memory.cells[NEXT], source.hierarchy.cells, memory.terms[0]
+    sound = evaluate_rows(source.address, source.table, memory.points[NEXT:], memory.terms, 0)
+    cells[:] = 0.0 if sound else math.nan
+    for t in range(len(owners)):
+        cells[owners[t]] += terms[t]
+    memory.evals[0] += 1
+    memory.lps[NEXT] = cells.sum()
+    return float(memory.lps[NEXT])
+
+
+@compiled
+def _probe(source: Source, memory: Memory, one: int, other: int, sign: float) -> None:
+    """Evaluate the centre, with the locals of `one` colour and of an `other` shifted."""
+    hierarchy, y = source.hierarchy, memory.points[NEXT]
+    for j in range(len(hierarchy.locals)):
+        i, colour = hierarchy.locals[j], hierarchy.colours[j]
+        y[i] = source.centre[i] + sign * source.widths[i] * ((colour == one) | (colour == other))
+    evaluate(source, memory)
+
+
+@compiled
+def _differences(source: Source, memory: Memory) -> None:
+    """Take central differences, in units of the widths."""
+    hierarchy, fit, cells = source.hierarchy, memory.gaussians, memory.cells[NEXT]
+    slopes, curvatures, links = fit.slopes[NEXT], fit.curvatures[NEXT], fit.links[NEXT]
+    base, bends = memory.base, memory.bends
+    slopes[:] = curvatures[:] = links[:] = bends[:] = 0.0
+    _probe(source, memory, NONE, NONE, 0.0)
+    copy(cells, base)
+    for colour in range(len(hierarchy.holders)):
+        for sign in (1.0, -1.0):
+            _probe(source, memory, colour, colour, sign)
+            for cell in range(len(cells)):
+                j, rise = hierarchy.holders[colour, cell], cells[cell] - base[cell]
+                if j >= 0:
+                    bends[colour, cell] += rise
+                    slopes[j] += sign * rise / 2
+                    curvatures[j] -= rise
+    for pair in range(len(hierarchy.pairs)):
+        one, other = hierarchy.pairs[pair, 0], hierarchy.pairs[pair, 1]
+        for sign in (1.0, -1.0):
+            _probe(source, memory, one, other, sign)
+            for cell in range(len(cells)):
+                entry = hierarchy.entries[pair, cell]
+                if entry >= 0:
+                    alone = (bends[one, cell] + bends[other, cell]) / 2
+                    links[entry] -= (cells[cell] - base[cell] - alone) / 2
+
+
+@compiled
+def _mend(source: Source, fit: Gaussians) -> None:
+    """Replace the differences that no Gaussian has, and give them all their units."""
+    hierarchy, widths, links = source.hierarchy, source.widths, fit.links[NEXT]
+    for j in range(len(hierarchy.locals)):
+        slope, curvature = fit.slopes[NEXT, j], abs(fit.curvatures[NEXT, j])
+        if not math.isfinite(slope + curvature):  # A probe met a wall, so look nearer.
+            slope, curvature = 0.0, WIDEST
+        width = widths[hierarchy.locals[j]]
+        fit.slopes[NEXT, j] = slope / width
+        fit.curvatures[NEXT, j] = max(curvature, WIDEST**-2) / width**2
+    for entry in range(len(links)):
+        one, other = hierarchy.rows[entry], hierarchy.columns[entry]
+        area = widths[hierarchy.locals[one]] * widths[hierarchy.locals[other]]
+        links[entry] = links[entry] / area if math.isfinite(links[entry]) else 0.0
+
+
+@compiled
+def _factorise(hierarchy: Hierarchy, fit: Gaussians, column: Array) -> None:
+    """Make the Cholesky factor, column by column. What falls outside its entries is dropped."""
+    starts, rows, factor = hierarchy.starts, hierarchy.rows, fit.factor[NEXT]
+    for j in range(len(column)):
+        pivot = curvature = fit.curvatures[NEXT, j]
+        for entry in range(starts[j], starts[j + 1]):
+            column[rows[entry]] = fit.links[NEXT, entry]
+        for own in hierarchy.by_row[hierarchy.row_starts[j] : hierarchy.row_starts[j + 1]]:
+            weight = factor[own]
+            pivot -= weight**2
+            for entry in range(own + 1, starts[hierarchy.columns[own] + 1]):
+                column[rows[entry]] -= weight * factor[entry]
+        root = math.sqrt(pivot if pivot > LEAST_PIVOT * curvature else curvature)
+        fit.pivots[NEXT, j] = root
+        for entry in range(starts[j], starts[j + 1]):
+            factor[entry] = column[rows[entry]] / root
+
+
+@compiled
+def _solve_upper(hierarchy: Hierarchy, fit: Gaussians, k: int, v: Array) -> None:
+    """Divide `v` in place by the transpose of the factor in row `k`."""
+    for j in range(len(v) - 1, -1, -1):
+        rest = v[j]
+        for entry in range(hierarchy.starts[j], hierarchy.starts[j + 1]):
+            rest -= fit.factor[k, entry] * v[hierarchy.rows[entry]]
+        v[j] = rest / fit.pivots[k, j]
+
+
+@compiled
+def approximate(source: Source, memory: Memory) -> None:
+    """Make the `NEXT` Gaussian, for the globals of the `NEXT` point. Its locals are overwritten."""
+    hierarchy, fit = source.hierarchy, memory.gaussians
+    _differences(source, memory)
+    _mend(source, fit)
+    _factorise(hierarchy, fit, memory.scratch)
+    step, log_peak = fit.modes[NEXT], 0.0
+    copy(fit.slopes[NEXT], step)
+    for j in range(len(step)):
+        step[j] /= fit.pivots[NEXT, j]
+        for entry in range(hierarchy.starts[j], hierarchy.starts[j + 1]):
+            step[hierarchy.rows[entry]] -= fit.factor[NEXT, entry] * step[j]
+        log_peak += math.log(fit.pivots[NEXT, j] / math.sqrt(2 * math.pi))
+    _solve_upper(hierarchy, fit, NEXT, step)
+    for j in range(len(step)):
+        step[j] += source.centre[hierarchy.locals[j]]
+    fit.log_peaks[NEXT] = log_peak
+
+
+@compiled
+def whiten(hierarchy: Hierarchy, memory: Memory, k: int) -> float:
+    """Keep the scores of point `k`, and return its Gaussian's log density there."""
+    fit, gaps, square = memory.gaussians, memory.scratch, 0.0
+    for j in range(len(gaps)):
+        gaps[j] = memory.points[k, hierarchy.locals[j]] - fit.modes[k, j]
+    for j in range(len(gaps)):
+        score = fit.pivots[k, j] * gaps[j]
+        for entry in range(hierarchy.starts[j], hierarchy.starts[j + 1]):
+            score += fit.factor[k, entry] * gaps[hierarchy.rows[entry]]
+        memory.scores[j] = score
+        square += score**2
+    return float(fit.log_peaks[k] - square / 2)
+
+
+@compiled
+def place(hierarchy: Hierarchy, memory: Memory, k: int) -> float:
+    """Give the `NEXT` point the locals that have the scores under Gaussian `k`.
+
+    Returns that one's log density there.
+    """
+    fit, gaps, square = memory.gaussians, memory.scratch, 0.0
+    copy(memory.scores, gaps)
+    _solve_upper(hierarchy, fit, k, gaps)
+    for j in range(len(gaps)):
+        memory.points[NEXT, hierarchy.locals[j]] = fit.modes[k, j] + gaps[j]
+        square += memory.scores[j] ** 2
+    return float(fit.log_peaks[k] - square / 2)

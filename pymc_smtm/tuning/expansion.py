@@ -1,0 +1,84 @@
+"""Choosing where a hierarchy's log density is expanded, and climbing to its globals' peak."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_smtm.kernel.hierarchy.approximator import Approximator
+from pymc_smtm.kernel.hierarchy.tables import Expansion
+from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.search.density import Objective, Points
+from pymc_smtm.search.newton import Peak, maximise
+from pymc_smtm.settings import Array
+from pymc_smtm.tuning.state import State
+
+#: Newton's method on the locals makes at most this many steps, each halved at most so often.
+MAX_STEPS, MAX_HALVINGS = 30, 12
+#: It ends once no local moves by this share of its width, and no width changes by this many e-folds.
+SMALL_MOVE, SMALL_CHANGE = 0.3, 0.3
+#: A global's width changes by at most this factor at a time, in at most so many rounds.
+MOST_CHANGE, ROUNDS = 30.0, 4
+
+
+def expand(state: State, objective: Objective) -> None:
+    """Move the expansion to the sphere's centre, or until there is one to the first chain."""
+    assert state.expansion and objective.approximator and objective.whole is not None
+    start = objective.whole.copy()
+    if state.elapsed:
+        start[state.expansion.globals] = state.mixture.main.loc
+    state.expansion = recentred(state.expansion, objective.approximator, start)
+
+
+def climb(state: State, objective: Objective, chains: Points) -> float:
+    """Take the first chain uphill, and those that are with it. Return how far, in spreads."""
+    assert state.expansion
+    (x, lps), widths = chains, state.expansion.widths[state.expansion.globals]
+    peak = maximise(objective, Peak(x[0], float(lps[0]), Scale.of(widths)))
+    together = (x == x[0]).all(axis=1)
+    state.landing = np.where(together[:, None], peak.x, x), np.where(together, peak.lp, lps)
+    return peak.distance(x[0])
+
+
+def recentred(expansion: Expansion, approximator: Approximator, start: Array) -> Expansion:
+    """Return the expansion at the globals of the point `start`, and at the locals' peak there."""
+    globals_, locals_ = approximator.hierarchy.globals, approximator.hierarchy.locals
+    centre = expansion.centre.copy()
+    centre[globals_] = start[globals_]
+    lp, centre = max(((approximator.log_density(x), x) for x in (start, centre)), key=lambda p: p[0])
+    for _ in range(MAX_STEPS):
+        expansion = replace(expansion, centre=centre)
+        goal, height, spreads = approximator.given(expansion, centre[globals_])
+        for _ in range(MAX_HALVINGS):
+            if height >= lp or _is_near(goal, centre, expansion.widths):
+                break
+            height = approximator.log_density(goal := (goal + centre) / 2)
+        widths, arrived = expansion.widths.copy(), True
+        widths[locals_] = spreads
+        if height >= lp:
+            arrived, centre, lp = _is_near(goal, centre, widths), goal, height
+        steady = np.abs(np.log(widths / expansion.widths)).max() < SMALL_CHANGE
+        expansion = replace(expansion, centre=centre, widths=widths)
+        if arrived and steady:
+            break
+    widths = expansion.widths.copy()
+    widths[globals_] = [_width(approximator, centre, lp, i, widths[i]) for i in globals_]
+    return replace(expansion, widths=widths)
+
+
+def _is_near(one: Array, other: Array, widths: Array) -> bool:
+    return bool((np.abs(one - other) < SMALL_MOVE * widths).all())
+
+
+def _width(approximator: Approximator, x: Array, lp: float, i: int, width: float) -> float:
+    """Measure the spread of the value at place `i`, from a guess at it."""
+    for _ in range(ROUNDS):
+        shift = width * (np.arange(len(x)) == i)
+        fall = 2 * lp - approximator.log_density(x + shift) - approximator.log_density(x - shift)
+        if not fall > 0:  # It is no peak, or a rounded integer has not changed.
+            return width
+        factor = min(max(fall**-0.5, 1 / MOST_CHANGE), MOST_CHANGE)
+        width *= factor
+        if abs(math.log(factor)) < SMALL_CHANGE:
+            break
+    return width
