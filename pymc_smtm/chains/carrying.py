@@ -48,11 +48,6 @@ class CarryingChain(Chain):
         whole[:, self._hierarchy.globals] = x
         return whole
 
-    def as_seen(self, kernel: Kernel, evaluator: Evaluator) -> tuple[Array, float]:
-        """Return the globals, and the log density that a transition sees there."""
-        self._source(kernel, evaluator)
-        return self.work.x[0], self.lp - laplace.whiten(self._hierarchy, self._carried, NOW)
-
     def bookmark(self) -> Callable[[], None]:
         """Return a function that puts the chain and its random numbers back as they are now."""
         x, lp, put_back = self.x.copy(), self.lp, super().bookmark()

@@ -115,10 +115,6 @@ class Chain:
         swept = self.x[x.shape[1] :]
         return np.hstack([x, np.tile(swept, (len(x), 1))]) if len(swept) else x
 
-    def as_seen(self, kernel: Kernel, evaluator: Evaluator) -> tuple[Array, float]:
-        """Return the point and its log density, as a transition sees them."""
-        return self.x, self.lp
-
     def bookmark(self) -> Callable[[], None]:
         """Return a function that puts the chain and its random numbers back as they are now."""
         generator, work = self.rng.bit_generator, Work._make(map(np.copy, self.work))

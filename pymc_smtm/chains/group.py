@@ -227,9 +227,10 @@ class Chains:
         most = max(1, MAX_NUMBERS // (len(self.members[0].x) * count))
         while rows := int(min(left, tuner.epoch_left, most, self._affordable(evaluator))):
             kernel = replace(self.outcome[0], move=move)
-            tried = np.empty((count, rows * bool(move.leap_share), self._settings.dim + 1))
+            tried = np.empty((count, rows * bool(move.leap_share or kernel.expansion), self._settings.dim + 1))
             x, table = self._walk(evaluator, rows, kernel, np.zeros(ROW_SIZE), tried)
-            tried[..., -1] = without_floors(tried[..., -1], table[..., ROW_LP].max())
+            if not kernel.expansion:
+                tried[..., -1] = without_floors(tried[..., -1], table[..., ROW_LP].max())
             totals[:, :ROW_ACCEPTED] = table[:, -1, :ROW_ACCEPTED]
             totals[:, ROW_ACCEPTED:] += table[..., ROW_ACCEPTED:].sum(axis=1)
             left -= rows
@@ -251,8 +252,7 @@ class Chains:
         """End tuning, and `check` for holes. From here on the transition is fixed."""
         if not self.frozen:
             with blas.quietly():
-                x, lps = zip(*(c.as_seen(self.outcome[0], evaluator) for c in self.members), strict=True)
-                kernel, findings = self._tuner.finish((np.array(x), np.array(lps)), most_thin)
+                kernel, findings = self._tuner.finish(self._positions(), most_thin)
             if kernel.move.leap_share:  # Without leaps there is no evidence.
                 findings = findings.with_prior(evaluator.density.prior_mass())
                 if evaluator.density.rough and not kernel.expansion:

@@ -37,6 +37,7 @@ def marginal_for(
         chains[0].rng,
         settings.allow_dense,
         name_direction=name_direction,
+        codes=lambda: tuple(np.array(density.layout.codes())[own].tolist()),
         prior_draws=prior_draws and (lambda count, rng: prior_draws(count, rng)[:, own]),
         logits=np.broadcast_to(density.logits, size)[own],
         approximator=approximator,

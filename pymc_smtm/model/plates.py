@@ -21,7 +21,7 @@ from pymc_smtm.settings import Array, Index
 from pymc_smtm.kernel.native import Native
 
 #: With fewer locals, one sphere and its warp are cheap, and they also leap between modes.
-LEAST_LOCALS = 20
+LEAST_LOCALS = 30
 #: A plate has at least this many values for each of its colours.
 LEAST_UNITS = 3
 #: A smaller variable under a transform is taken for scales. No Gaussian follows those into a neck.

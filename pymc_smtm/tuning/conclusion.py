@@ -50,15 +50,20 @@ def concluded(
         shares, level = np.bincount(mixture.modes, fit.masses), fit.sample.log_evidence
         found = found & ~Found.LEAPING | _leaping(shares)
         found |= Found.MODES * bool(modes.shunned(state.modes, level, mixing.ess * shares).any())
-    elif kernel.move.leap_share:
+    elif state.expansion and not state.endless and len(rows := state.draws.rows):
+        level = float(np.median(rows[:, -1] - mixture.locate(rows[:, :-1])[0]))
+    elif state.leaps:
         level = float(np.median(chains[1] - mixture.locate(chains[0])[0]))
     found |= Found.UNFITTED * (not state.elapsed and settings.scale is None)
     noise = state.noise.deviation if state.noise else 0.0
     wide = mixing.lp_variance > FUNNEL_VARIANCE * (settings.dim + noise**2)
     found |= Found.FUNNEL * (wide and mixing.time > FUNNEL_TIME and not (state.sweep or state.expansion))
     found |= Found.WARPED * any(sphere.warp for sphere in mixture.spheres)
+    kernel = replace(kernel, move=kernel.move._replace(log_level=level))
+    if state.expansion:  # The warp and the necks are those of an approximation.
+        return kernel, replace(findings, found=int(found))
     warp = None if found & Found.LEAPING else mixture.main.warp  # Relations hold for the whole.
-    return replace(kernel, move=kernel.move._replace(log_level=level)), replace(
+    return kernel, replace(
         findings,
         found=int(found),
         necks=modes.necks_of_all(state.modes, shares, level if state.leaps else -math.inf),

@@ -79,6 +79,8 @@ class Epoch:
         Beside other steps, each value's squared deviations and squared jumps within draws.
     tried : tuple of ndarray
         Like `parts`, the candidates of leaps. The log density is NaN for any other transition.
+    points : tuple of ndarray
+        A few whole points of a hierarchy, as rows.
     leaps, accepted : int
         The leaps that were tried, and those that were accepted.
     moved, evals : float
@@ -89,6 +91,7 @@ class Epoch:
     parts: tuple[Array, ...] = ()
     jumps: Array = field(default_factory=lambda: np.zeros(0))
     tried: tuple[Array, ...] = ()
+    points: tuple[Array, ...] = ()
     leaps: int = 0
     accepted: int = 0
     moved: float = 0.0
@@ -113,6 +116,11 @@ class Epoch:
         if shared:
             sums = np.stack([count * x.var(axis=1), (np.diff(x, axis=1) ** 2).sum(axis=1)]).sum(1)
             self.jumps = self.jumps + sums if self.jumps.size else sums
+
+    def keep_points(self, x: Array, length: int, count: int) -> None:
+        """Keep about `count` points of the whole epoch. Call it before `add`."""
+        stride = max(1, length * len(x) // count)
+        self.points += (x[:, (-self.made - 1) % stride :: stride].reshape(-1, x.shape[2]).copy(),)
 
     @property
     def acceptance(self) -> float:
@@ -172,6 +180,6 @@ def unwarped(draws: Array, sphere: Geometry) -> Array:
     """Return `draws`, whose last axis ends with the log density, as `sphere` sees them."""
     if not sphere.warp:
         return draws
-    rows = draws.reshape(-1, draws.shape[-1])
-    inputs, jacobians = sphere.unwarp(rows[:, :-1])
-    return np.column_stack([inputs, rows[:, -1] + jacobians]).reshape(draws.shape)
+    rows, dim = draws.reshape(-1, draws.shape[-1]), len(sphere.loc)
+    inputs, jacobians = sphere.unwarp(rows[:, :dim])
+    return np.column_stack([inputs, rows[:, dim:-1], rows[:, -1] + jacobians]).reshape(draws.shape)

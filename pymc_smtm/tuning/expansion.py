@@ -4,15 +4,18 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from pymc_smtm.kernel.hierarchy.approximator import Approximator
-from pymc_smtm.kernel.hierarchy.tables import Expansion
+from pymc_smtm.kernel.hierarchy.tables import Expansion, Hierarchy
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.density import Objective, Points
 from pymc_smtm.search.newton import Peak, maximise
 from pymc_smtm.settings import Array
 from pymc_smtm.tuning.state import State
 
+#: The corrections are means over about this many draws of an epoch.
+POINTS = 48
 #: Newton's method on the locals makes at most this many steps, each halved at most so often.
 MAX_STEPS, MAX_HALVINGS = 30, 12
 #: It ends once no local moves by this share of its width, and no width changes by this many e-folds.
@@ -22,12 +25,16 @@ MOST_CHANGE, ROUNDS = 30.0, 4
 
 
 def expand(state: State, objective: Objective) -> None:
-    """Move the expansion to the sphere's centre, or until there is one to the first chain."""
+    """Fit the expansion to the last epoch's points, or until there are any at the first chain."""
     assert state.expansion and objective.approximator and objective.whole is not None
-    start = objective.whole.copy()
-    if state.elapsed:
-        start[state.expansion.globals] = state.mixture.main.loc
-    state.expansion = recentred(state.expansion, objective.approximator, start)
+    if len(state.points):
+        found = _averaged(state.expansion, objective.approximator, state.points)
+    else:
+        found = _at_the_peak(state.expansion, objective.approximator, objective.whole.copy())
+    widths, x = found.widths.copy(), found.centre
+    lp = objective.approximator.log_density(x)
+    widths[found.globals] = [_width(objective.approximator, x, lp, i, widths[i]) for i in found.globals]
+    state.expansion = replace(found, widths=widths)
 
 
 def climb(state: State, objective: Objective, chains: Points) -> float:
@@ -40,7 +47,7 @@ def climb(state: State, objective: Objective, chains: Points) -> float:
     return peak.distance(x[0])
 
 
-def recentred(expansion: Expansion, approximator: Approximator, start: Array) -> Expansion:
+def _at_the_peak(expansion: Expansion, approximator: Approximator, start: Array) -> Expansion:
     """Return the expansion at the globals of the point `start`, and at the locals' peak there."""
     globals_, locals_ = approximator.hierarchy.globals, approximator.hierarchy.locals
     centre = expansion.centre.copy()
@@ -61,9 +68,40 @@ def recentred(expansion: Expansion, approximator: Approximator, start: Array) ->
         expansion = replace(expansion, centre=centre, widths=widths)
         if arrived and steady:
             break
+    return expansion
+
+
+def _averaged(expansion: Expansion, approximator: Approximator, points: Array) -> Expansion:
+    """Return the expansion about the middle of these draws, with the corrections that they show.
+
+    A peak may be far from typical, as where two locals multiply. The mean slopes and curvatures over
+    the posterior are the better guide (Opper and Archambeau 2009). Only their differences from
+    those at the centre are averaged, which have no noise where the locals are normal.
+    """
+    hierarchy, centre = approximator.hierarchy, np.median(points, axis=0)
     widths = expansion.widths.copy()
-    widths[globals_] = [_width(approximator, centre, lp, i, widths[i]) for i in globals_]
-    return replace(expansion, widths=widths)
+    widths[hierarchy.locals] = approximator.given(expansion, centre[hierarchy.globals])[2]
+    sums, counts = (np.zeros(2 * len(expansion.slopes) + len(expansion.links)) for _ in range(2))
+    for x in points:
+        middle = centre.copy()
+        middle[hierarchy.globals] = x[hierarchy.globals]
+        there, here = (approximator.derivatives(point, widths) for point in (x, middle))
+        with np.errstate(all="ignore"):
+            errors = np.concatenate(there) - np.concatenate(here)
+            errors[: len(here[0])] += _times(hierarchy, *here[1:], (x - centre)[hierarchy.locals])
+        sums, counts = sums + np.where(np.isfinite(errors), errors, 0), counts + np.isfinite(errors)
+    edges = np.cumsum([len(hierarchy.locals)] * 2)
+    slopes, curvatures, links = np.split(sums / np.maximum(counts, 1), edges)
+    slopes += _times(hierarchy, curvatures, links, (points.mean(axis=0) - centre)[hierarchy.locals])
+    return replace(
+        expansion, centre=centre, widths=widths, slopes=slopes, curvatures=curvatures, links=links
+    )
+
+
+def _times(hierarchy: Hierarchy, curvatures: Array, links: Array, v: Array) -> Array:
+    """Multiply `v` by the symmetric matrix with this diagonal, and these entries below it."""
+    lower = sparse.csc_array((links, hierarchy.rows, hierarchy.starts), shape=(len(v),) * 2)
+    return np.asarray(curvatures * v + lower @ v + v @ lower)
 
 
 def _is_near(one: Array, other: Array, widths: Array) -> bool:

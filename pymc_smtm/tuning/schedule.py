@@ -166,6 +166,8 @@ def _after_sweeps(state: State, settings: Settings) -> Agenda:
     if mixing.stuck and epoch.made > HOPELESS and not state.endless:
         return ()
     state.mixture, change = mixture.refit(state.fit(), settings)
+    if not (state.modes[0].examined or state.endless) and settings.dim <= mixture.MAX_DIM:
+        return Expand(), Examine(0), Walk()
     enough = mixing.ess >= (SETTLED_ESS if is_loose(state, settings) else SMOOTH_ESS)
     return () if enough and change < mixture.SMALL_CHANGE and not state.endless else HIERARCHY_EPOCH
 

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from pymc_smtm.kernel.fence import Fence
 from pymc_smtm.kernel.hierarchy.tables import Expansion
 from pymc_smtm.kernel.mixture import Mixture
@@ -75,7 +77,7 @@ class Grow:
 
 @dataclass(frozen=True)
 class Expand:
-    """Expand a hierarchy's log density about the sphere's centre, or before that a chain's point."""
+    """Expand a hierarchy's log density about its draws, or before that about a chain."""
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,8 @@ class State:
         Whether the chains' starts were given, and are not prior draws.
     archive, draws
         The evaluated points, and the chains' in the last epoch or a tempered population.
+    points : ndarray
+        A few of those draws, if they are a hierarchy's, as whole points.
     search : Search or None
         The latest, under way or finished.
     placed, dropped : tuple of Peak
@@ -159,6 +163,7 @@ class State:
     given: bool = False
     archive: Archive = field(default_factory=Archive)
     draws: Draws = field(default_factory=Draws)
+    points: Array = field(default_factory=lambda: np.zeros((0, 0)))
     search: Search | None = None
     placed: tuple[Peak, ...] = ()
     dropped: tuple[Peak, ...] = ()

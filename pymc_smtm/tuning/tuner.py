@@ -13,13 +13,14 @@ from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.sites import Sites, Sweep
-from pymc_smtm.kernel.transition import ROW_NONFINITE, Move
+from pymc_smtm.kernel.transition import ROW_LP, ROW_NONFINITE, Move
 from pymc_smtm.search.density import Exhausted, Objective, Points
 from pymc_smtm.settings import Array, Index, Settings
 from pymc_smtm.targets.protocol import LogDensity
 from pymc_smtm.tuning import conclusion, modes, moves, paper, schedule, snapshot, sweeps
 from pymc_smtm.tuning.archive import Batch
 from pymc_smtm.tuning.epoch import Epoch, Mixing
+from pymc_smtm.tuning.expansion import POINTS
 from pymc_smtm.tuning.findings import Findings, Found
 from pymc_smtm.tuning.sample import Draws
 from pymc_smtm.tuning.schedule import EPOCH, HIERARCHY, HIERARCHY_EPOCH, LOOSE_MARGIN, first_agenda, is_loose, is_wanting
@@ -265,7 +266,10 @@ class Tuner:
     ) -> bool:
         """Take the next transitions, as in a `Tape` for each chain; tell if they end the epoch."""
         settings, state = self._settings, self.state
-        x = x if self._watched is None else x[..., self._watched]
+        if state.expansion:
+            state.epoch.keep_points(x, self._epoch_length, POINTS)
+            x, table = x[..., self._watched], table.copy()
+            table[..., ROW_LP] = tried[..., -1]
         state.epoch.add(x, table, tried, self._epoch_length, self._shared and not settings.thin)
         if settings.adapt == "paper":
             state.moments.add(x.reshape(-1, x.shape[2]))
@@ -286,6 +290,8 @@ class Tuner:
         rows, ess = np.concatenate(epoch.draws), state.mixing.typical_ess
         if self._sites and state.sweep:
             state.sweep = sweeps.refit(state.sweep, self._sites, rows)
+        if state.expansion:
+            state.points = np.concatenate(epoch.points)
         if state.sweep or state.expansion:
             rows = np.column_stack([rows[:, : self._settings.dim], rows[:, -1]])
         stride = max(1, int(len(rows) / max(ROWS_A_DRAW * ess, LEAST_ROWS)))

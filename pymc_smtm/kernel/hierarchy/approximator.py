@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_smtm.kernel.hierarchy import carry, laplace
-from pymc_smtm.kernel.hierarchy.tables import NEXT, Expansion, Hierarchy, Memory, Source
+from pymc_smtm.kernel.hierarchy.tables import NEXT, Expansion, Hierarchy, Memory
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.settings import Array
 
@@ -17,13 +17,20 @@ class Approximator:
     def __init__(self, hierarchy: Hierarchy, terms: Native, pay: Callable[[int], None]) -> None:
         self.hierarchy, self._terms, self._pay = hierarchy, terms, pay
         self._memory = Memory.empty(hierarchy)
+        self._any_source = carry.first_expansion(hierarchy).source(hierarchy, terms)
 
     def log_density(self, x: Array) -> float:
         """Return the log density at a whole point: -inf if it is not finite."""
         self._pay(1)
         self._memory.points[NEXT] = x
-        source = Source(self.hierarchy, x, x, self._terms.address, self._terms.table)
-        return _or_zero_density(laplace.evaluate(source, self._memory))
+        return _or_zero_density(laplace.evaluate(self._any_source, self._memory))
+
+    def derivatives(self, x: Array, widths: Array) -> tuple[Array, Array, Array]:
+        """Return the locals' slopes, curvatures and links at a whole point, as in `Gaussians`."""
+        self._pay(self.hierarchy.probes)
+        self._memory.points[NEXT], fit = x, self._memory.gaussians
+        laplace.differentiate(self._any_source._replace(centre=x, widths=widths), self._memory)
+        return fit.slopes[NEXT].copy(), fit.curvatures[NEXT].copy(), fit.links[NEXT].copy()
 
     def marginal(self, expansion: Expansion, x: Array) -> Array:
         """Return Laplace's estimate of the globals' log density, at each row of `x`."""

@@ -41,7 +41,8 @@ def first_expansion(hierarchy: Hierarchy) -> Expansion:
     """Return one that knows nothing yet."""
     sweep = PASSES * (len(hierarchy.holders) + len(hierarchy.pairs))
     most = 2 * hierarchy.probes + len(hierarchy.globals) + sweep + 1
-    return Expansion(np.zeros(hierarchy.size), np.ones(hierarchy.size), hierarchy.globals, most)
+    centre, none, links = map(np.zeros, (hierarchy.size, len(hierarchy.locals), len(hierarchy.rows)))
+    return Expansion(centre, centre + 1, none, none, links, hierarchy.globals, most)
 
 
 @compiled
@@ -131,6 +132,7 @@ def advance(
     """Make all the transitions of a `tape`, each after a sweep, and record whole points.
 
     The move has one try, and the atlas one sphere. A sweep's seed ends each row of random numbers.
+    The last column of ``tried`` gets the density that the transition sees at the chain's point.
     """
     state = work.registers[0]
     for cursor in range(state.cursor, len(tape.noise)):
@@ -141,6 +143,8 @@ def advance(
         one = Tape(tape.noise[: cursor + 1], tape.stride, tape.x, tape.stats, tape.tried)
         _transit(atlas, move, source, memory, work, one)
         tape.stats[row, ROW_EVALS] = evals + (memory.evals[0] - before)
+        if len(tape.tried):
+            tape.tried[row, -1] = work.slots[0, LP]
         if state.row > row:
             copy(memory.points[NOW], tape.x[row])
             tape.stats[row, ROW_LP] = memory.lps[NOW]

@@ -19,6 +19,8 @@ from pymc_smtm.settings import Array
 WIDEST = 10.0
 #: A pivot below this share of its curvature is rounding, or shows that the Hessian is indefinite.
 LEAST_PIVOT = 1e-12
+#: Its links are then weakened by this share, which grows by the second number (Manteuffel 1980).
+FIRST_DAMPING, DAMPING_GROWTH = 0.02, 3.0
 #: No colour.
 NONE = np.intp(-1)
 
@@ -83,39 +85,55 @@ def _differences(source: Source, memory: Memory) -> None:
 
 
 @compiled
-def _mend(source: Source, fit: Gaussians) -> None:
-    """Replace the differences that no Gaussian has, and give them all their units."""
-    hierarchy, widths, links = source.hierarchy, source.widths, fit.links[NEXT]
+def differentiate(source: Source, memory: Memory) -> None:
+    """Measure the `NEXT` slopes, curvatures and links at the centre, for the `NEXT` globals."""
+    hierarchy, widths, fit = source.hierarchy, source.widths, memory.gaussians
+    _differences(source, memory)
     for j in range(len(hierarchy.locals)):
-        slope, curvature = fit.slopes[NEXT, j], abs(fit.curvatures[NEXT, j])
-        if not math.isfinite(slope + curvature):  # A probe met a wall, so look nearer.
-            slope, curvature = 0.0, WIDEST
-        width = widths[hierarchy.locals[j]]
-        fit.slopes[NEXT, j] = slope / width
-        fit.curvatures[NEXT, j] = max(curvature, WIDEST**-2) / width**2
-    for entry in range(len(links)):
+        fit.slopes[NEXT, j] /= widths[hierarchy.locals[j]]
+        fit.curvatures[NEXT, j] /= widths[hierarchy.locals[j]] ** 2
+    for entry in range(len(hierarchy.rows)):
         one, other = hierarchy.rows[entry], hierarchy.columns[entry]
-        area = widths[hierarchy.locals[one]] * widths[hierarchy.locals[other]]
-        links[entry] = links[entry] / area if math.isfinite(links[entry]) else 0.0
+        fit.links[NEXT, entry] /= widths[hierarchy.locals[one]] * widths[hierarchy.locals[other]]
 
 
 @compiled
-def _factorise(hierarchy: Hierarchy, fit: Gaussians, column: Array) -> None:
-    """Make the Cholesky factor, column by column. What falls outside its entries is dropped."""
+def _correct(source: Source, fit: Gaussians) -> None:
+    """Add the expansion's corrections, and replace what no Gaussian has."""
+    for j in range(len(source.slopes)):
+        slope = fit.slopes[NEXT, j] + source.slopes[j]
+        curvature = abs(fit.curvatures[NEXT, j] + source.curvatures[j])
+        width = source.widths[source.hierarchy.locals[j]]
+        if not math.isfinite(slope + curvature):  # A probe met a wall, so keep nearer.
+            slope, curvature = 0.0, (2 / width) ** 2
+        fit.slopes[NEXT, j], fit.curvatures[NEXT, j] = slope, max(curvature, (WIDEST * width) ** -2)
+    for entry in range(len(source.links)):
+        link = fit.links[NEXT, entry] + source.links[entry]
+        fit.links[NEXT, entry] = link if math.isfinite(link) else 0.0
+
+
+@compiled
+def _factorise(hierarchy: Hierarchy, fit: Gaussians, damping: float, column: Array) -> bool:
+    """Make the Cholesky factor with the links weakened by a `damping`, and tell if there is one.
+
+    What falls outside its entries is dropped.
+    """
     starts, rows, factor = hierarchy.starts, hierarchy.rows, fit.factor[NEXT]
     for j in range(len(column)):
         pivot = curvature = fit.curvatures[NEXT, j]
         for entry in range(starts[j], starts[j + 1]):
-            column[rows[entry]] = fit.links[NEXT, entry]
+            column[rows[entry]] = fit.links[NEXT, entry] / (1 + damping)
         for own in hierarchy.by_row[hierarchy.row_starts[j] : hierarchy.row_starts[j + 1]]:
             weight = factor[own]
             pivot -= weight**2
             for entry in range(own + 1, starts[hierarchy.columns[own] + 1]):
                 column[rows[entry]] -= weight * factor[entry]
-        root = math.sqrt(pivot if pivot > LEAST_PIVOT * curvature else curvature)
-        fit.pivots[NEXT, j] = root
+        if pivot < LEAST_PIVOT * curvature:
+            return False
+        fit.pivots[NEXT, j] = root = math.sqrt(pivot)
         for entry in range(starts[j], starts[j + 1]):
             factor[entry] = column[rows[entry]] / root
+    return True
 
 
 @compiled
@@ -132,9 +150,11 @@ def _solve_upper(hierarchy: Hierarchy, fit: Gaussians, k: int, v: Array) -> None
 def approximate(source: Source, memory: Memory) -> None:
     """Make the `NEXT` Gaussian, for the globals of the `NEXT` point. Its locals are overwritten."""
     hierarchy, fit = source.hierarchy, memory.gaussians
-    _differences(source, memory)
-    _mend(source, fit)
-    _factorise(hierarchy, fit, memory.scratch)
+    differentiate(source, memory)
+    _correct(source, fit)
+    damping = 0.0
+    while not _factorise(hierarchy, fit, damping, memory.scratch):
+        damping = max(FIRST_DAMPING, DAMPING_GROWTH * damping)
     step, log_peak = fit.modes[NEXT], 0.0
     copy(fit.slopes[NEXT], step)
     for j in range(len(step)):

@@ -76,6 +76,8 @@ class Expansion:
         A point in the bulk.
     widths : ndarray
         The spread of each of its values when all others are held, which differences span.
+    slopes, curvatures, links : ndarray
+        What is added to those of `Gaussians`: their mean over the posterior, less that at the centre.
     globals : ndarray
         As in `Hierarchy`.
     most_evals : int
@@ -84,12 +86,16 @@ class Expansion:
 
     centre: Array
     widths: Array
+    slopes: Array
+    curvatures: Array
+    links: Array
     globals: Index
     most_evals: int
 
     def source(self, hierarchy: Hierarchy, terms: Native) -> "Source":
         """Return all that compiled code reads."""
-        return Source(hierarchy, self.centre, self.widths, terms.address, terms.table)
+        corrections = self.slopes, self.curvatures, self.links
+        return Source(hierarchy, self.centre, self.widths, *corrections, terms.address, terms.table)
 
 
 class Source(NamedTuple):
@@ -98,6 +104,9 @@ class Source(NamedTuple):
     hierarchy: Hierarchy
     centre: Array
     widths: Array
+    slopes: Array
+    curvatures: Array
+    links: Array
     address: int
     table: Any
 
