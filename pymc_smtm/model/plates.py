@@ -15,7 +15,7 @@ from pymc_smtm.model.function import FlatFunction
 from pymc_smtm.model.graph import half_periods, joined, reads, shared_inputs
 from pymc_smtm.model.integers import kept_in_range
 from pymc_smtm.model.labels import Summation, summable
-from pymc_smtm.model.structure import Structure, Terms, colours, summands
+from pymc_smtm.model.structure import Structure, Terms, colours, is_idle_check, summands
 from pymc_smtm.model.unknowns import Unknowns
 from pymc_smtm.settings import Array, Index
 from pymc_smtm.kernel.native import Native
@@ -24,8 +24,9 @@ from pymc_smtm.kernel.native import Native
 LEAST_LOCALS = 30
 #: A plate has at least this many values for each of its colours.
 LEAST_UNITS = 3
-#: A smaller variable under a transform is taken for scales. No Gaussian follows those into a neck.
-LEAST_TRANSFORMED = 10
+#: A smaller variable than this costs less on the sphere than another colour would, and may well be
+#: one of scales. It is a plate only if it has parents, with which it would make a funnel there.
+LEAST_PLATE = 10
 #: The evaluations of a Gaussian grow as the square of the colours, so there are at most this many.
 MAX_COLOURS = 8
 #: The globals need about one transition for every two of them. Sweeps are not tried if that alone
@@ -41,7 +42,7 @@ class Plates:
     ) -> None:
         self.hierarchy, self._unknowns, self._options = hierarchy, unknowns, options
         inputs, [flat] = unknowns.on_vectors([terms])
-        self._terms = FlatFunction(unknowns.model, inputs, flat, len(hierarchy.cells), options)
+        self._terms = FlatFunction(unknowns.model, inputs, flat, len(hierarchy.terms), options)
         self._shared, self._data = data, [np.copy(own.get_value(borrow=True)) for own in data]
 
     @classmethod
@@ -80,6 +81,7 @@ def _read(unknowns: Unknowns) -> tuple[Hierarchy, Any, list[Any]] | None:
         return None
     discrete = [value for value in unknowns.own if value in model.discrete_value_vars]
     terms = kept_in_range(model, roles.rounded, summands(model, [*discrete, *candidates]))
+    terms = [term for term in terms if not is_idle_check(term)]
     reader = _Reader(unknowns, terms, point)
 
     # A variable that is coupled throughout would hide the patterns of the others.
@@ -105,8 +107,9 @@ def _candidates(unknowns: Unknowns, places: Mapping[str, Index]) -> list[Any]:
     """Return the variables that might be plates, the largest first. An angle needs the sphere."""
     model, reach, found = unknowns.model, half_periods(unknowns.model, unknowns.layout), []
     for value in unknowns.roles.on_sphere:
-        own, transform = places[value.name], model.rvs_to_transforms[model.values_to_rvs[value]]
-        large = len(own) >= (LEAST_TRANSFORMED if transform else LEAST_UNITS)
+        rv, own = model.values_to_rvs[value], places[value.name]
+        centred = reads(rv, set(model.free_RVs) - {rv}) and not model.rvs_to_transforms[rv]
+        large = len(own) >= (LEAST_UNITS if centred else LEAST_PLATE)
         if large and value in model.continuous_value_vars and (reach[own] == math.inf).all():
             found.append(value)
     return sorted(found, key=lambda value: -len(places[value.name]))

@@ -21,7 +21,7 @@ from scipy import sparse
 
 from pymc_smtm.model.graph import factors, plain, reads, shared_inputs
 from pymc_smtm.model.patterns import patterns_of
-from pymc_smtm.model.spans import scalar_kind
+from pymc_smtm.model.spans import EVERYWHERE, Span, Spans, scalar_kind
 
 
 def summands(model: Any, variables: Collection[Any]) -> list[Any]:
@@ -111,6 +111,29 @@ def _conditions(check: Any) -> Iterator[Any]:
             yield from _conditions(x)
     else:
         yield pt.as_tensor(check)
+
+
+def is_idle_check(term: Any) -> bool:
+    """Tell whether one of the `summands` only checks that a sigmoid lies between 0 and 1.
+
+    That would take a third of the time of a logistic regression.
+    """
+    if not (term.owner and scalar_kind(term.owner.op) is ps.Switch):
+        return False
+    check, passed, _ = term.owner.inputs
+    kind = check.owner and scalar_kind(check.owner.op)
+    if kind not in (ps.GE, ps.LE):
+        return False
+    low, high = check.owner.inputs[:: 1 if kind is ps.LE else -1]
+    spans = [_fixed_span(x) for x in (passed, low, high)]
+    return spans[0] == (0, 0) and spans[1][1] <= spans[2][0]
+
+
+def _fixed_span(x: Any) -> Span:
+    """Return bounds that no data can change."""
+    if x.owner and scalar_kind(x.owner.op) is ps.Sigmoid:
+        return 0.0, 1.0
+    return EVERYWHERE if shared_inputs([x]) else Spans()(x) or EVERYWHERE
 
 
 @dataclass(frozen=True)

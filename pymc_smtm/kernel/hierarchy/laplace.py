@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pymc_smtm.kernel.hierarchy.tables import NEXT, Gaussians, Hierarchy, Memory, Source
-from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.kernel.jit import compiled, vectorised
 from pymc_smtm.kernel.transition import evaluate_rows
 from pymc_smtm.settings import Array
 
@@ -32,14 +32,24 @@ def copy(source: Array, target: Array) -> None:
         target[i] = source[i]
 
 
+@vectorised
+def _add_up(hierarchy: Hierarchy, terms: Array, cells: Array) -> None:
+    for cell in range(len(cells)):
+        total = 0.0
+        # An index with no sign needs no test for one, which would cost more than the sum.
+        for k in range(hierarchy.cell_starts[cell], hierarchy.cell_starts[cell + 1]):
+            total += terms[np.uintp(hierarchy.terms[np.uintp(k)])]
+        cells[cell] = total
+
+
 @compiled
 def evaluate(source: Source, memory: Memory) -> float:
     """Return the log density at the `NEXT` point, and keep its cells. An exception gives NaN."""
-    cells, owners, terms = memory.cells[NEXT], source.hierarchy.cells, memory.terms[0]
-    sound = evaluate_rows(source.address, source.table, memory.points[NEXT:], memory.terms, 0)
-    cells[:] = 0.0 if sound else math.nan
-    for t in range(len(owners)):
-        cells[owners[t]] += terms[t]
+    cells = memory.cells[NEXT]
+    if evaluate_rows(source.address, source.table, memory.points[NEXT:], memory.terms, 0):
+        _add_up(source.hierarchy, memory.terms[0], cells)
+    else:
+        cells[:] = math.nan
     memory.evals[0] += 1
     memory.lps[NEXT] = cells.sum()
     return float(memory.lps[NEXT])
@@ -127,7 +137,7 @@ def _factorise(hierarchy: Hierarchy, fit: Gaussians, damping: float, column: Arr
             weight = factor[own]
             pivot -= weight**2
             for entry in range(own + 1, starts[hierarchy.columns[own] + 1]):
-                column[rows[entry]] -= weight * factor[entry]
+                column[np.uintp(rows[np.uintp(entry)])] -= weight * factor[np.uintp(entry)]
         if pivot < LEAST_PIVOT * curvature:
             return False
         fit.pivots[NEXT, j] = root = math.sqrt(pivot)

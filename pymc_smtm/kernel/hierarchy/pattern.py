@@ -34,7 +34,8 @@ def build(uses: sparse.csr_array, colours: Index, places: Index, size: int) -> H
     entries = np.where(linked, np.searchsorted(keys, _keys(ranks[links], count)), -1)
     by_row = np.argsort(rows, kind="stable")
     tables = (
-        np.setdiff1d(np.arange(size), places), places[order], colours[order], cells.ravel(),
+        np.setdiff1d(np.arange(size), places), places[order], colours[order],
+        np.append(0, np.cumsum(np.bincount(cells.ravel()))), np.argsort(cells.ravel(), kind="stable"),
         ranks[held].T, np.reshape(pairs, (-1, 2)), entries.reshape(len(pairs), len(held)),
         np.searchsorted(columns, np.arange(count + 1)), rows, columns,
         np.searchsorted(rows[by_row], np.arange(count + 1)), by_row,

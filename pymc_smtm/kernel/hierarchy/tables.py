@@ -27,8 +27,8 @@ class Hierarchy(NamedTuple):
         Their places in a point.
     colours : ndarray
         That of each local.
-    cells : ndarray
-        That of each term.
+    cell_starts, terms : ndarray
+        The terms, cell after cell, and where each cell starts among them.
     holders : ndarray
         For each colour and each cell, the local that it holds, or -1.
     pairs : ndarray
@@ -45,7 +45,8 @@ class Hierarchy(NamedTuple):
     globals: Index
     locals: Index
     colours: Index
-    cells: Index
+    cell_starts: Index
+    terms: Index
     holders: Index
     pairs: Index
     entries: Index
@@ -177,7 +178,7 @@ class Memory(NamedTuple):
             cells=np.zeros((2, cells)),
             lps=np.zeros(2),
             gaussians=Gaussians._make([*(np.zeros((2, size)) for size in sizes), np.zeros(2)]),
-            terms=np.zeros((1, len(hierarchy.cells))),
+            terms=np.zeros((1, len(hierarchy.terms))),
             base=np.zeros(cells),
             bends=np.zeros(hierarchy.holders.shape),
             scores=np.zeros(count),
