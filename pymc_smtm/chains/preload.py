@@ -11,7 +11,6 @@ from pymc_smtm.kernel import sweep, transition
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.hierarchy import carry, laplace, pattern, tables
 from pymc_smtm.kernel.mixture import Mixture
-from pymc_smtm.kernel.native import Native
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.sites import PARTNERS, Memory, Sites, Sweep
 from pymc_smtm.kernel.weights import GLOBAL
@@ -69,7 +68,7 @@ def load_hierarchy() -> None:
     ones, rows, table = np.ones(1), np.empty((0, 1)), np.zeros(1, np.int64)
     first = np.zeros(1, np.intp)
     hierarchy = pattern.build(sparse.csr_array(np.ones((1, 1), bool)), first, first, 2)
-    source = carry.first_expansion(hierarchy).source(hierarchy, Native(0, table, None))
+    source = tables.Source(hierarchy, carry.first_expansion(hierarchy), 0, table)
     memory = tables.Memory.empty(hierarchy)
     atlas = Mixture.of(Geometry(True, ones, Scale.of(ones), 1.0, np.inf * ones)).atlas
     work, tape = transition.Work.empty(1, True, 1), transition.Tape(rows, 1, rows, rows, rows)
@@ -78,6 +77,8 @@ def load_hierarchy() -> None:
         (carry.carried, source, memory, ones),
         (carry.refresh, source, memory),
         (laplace.differentiate, source, memory),
+        (laplace.follow, source, memory),
         (laplace.evaluate, source, memory),
+        (laplace.whiten, hierarchy, memory, tables.NOW),
     ):
         function.compile(tuple(map(numba.typeof, arguments)))

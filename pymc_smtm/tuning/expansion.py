@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,8 @@ from pymc_smtm.tuning.state import State
 
 #: The corrections are means over about this many draws of an epoch.
 POINTS = 48
+#: The centre follows a global for this many of its standard deviations. A trend ends in a neck.
+SPAN = 4.0
 #: Newton's method on the locals makes at most this many steps, each halved at most so often.
 MAX_STEPS, MAX_HALVINGS = 30, 12
 #: It ends once no local moves by this share of its width, and no width changes by this many e-folds.
@@ -28,13 +31,14 @@ def expand(state: State, objective: Objective) -> None:
     """Fit the expansion to the last epoch's points, or until there are any at the first chain."""
     assert state.expansion and objective.approximator and objective.whole is not None
     if len(state.points):
-        found = _averaged(state.expansion, objective.approximator, state.points)
+        found = _amid(state.expansion, objective.approximator, state.points)
+        found = _corrected(found, objective.approximator, state.points)
     else:
         found = _at_the_peak(state.expansion, objective.approximator, objective.whole.copy())
     widths, x = found.widths.copy(), found.centre
     lp = objective.approximator.log_density(x)
     widths[found.globals] = [_width(objective.approximator, x, lp, i, widths[i]) for i in found.globals]
-    state.expansion = replace(found, widths=widths)
+    state.expansion = found._replace(widths=widths)
 
 
 def climb(state: State, objective: Objective, chains: Points) -> float:
@@ -47,6 +51,17 @@ def climb(state: State, objective: Objective, chains: Points) -> float:
     return peak.distance(x[0])
 
 
+def carrying(state: State, objective: Objective) -> Objective:
+    """Return the density with the first chain's scores.
+
+    At the locals' mean, each one's skew adds to the error. In a draw they mostly cancel.
+    """
+    assert state.expansion and (approximator := objective.approximator)
+    assert objective.whole is not None
+    scores = approximator.scores(state.expansion, objective.whole)
+    return replace(objective, logp=partial(approximator.marginal, state.expansion, scores=scores))
+
+
 def _at_the_peak(expansion: Expansion, approximator: Approximator, start: Array) -> Expansion:
     """Return the expansion at the globals of the point `start`, and at the locals' peak there."""
     globals_, locals_ = approximator.hierarchy.globals, approximator.hierarchy.locals
@@ -54,7 +69,7 @@ def _at_the_peak(expansion: Expansion, approximator: Approximator, start: Array)
     centre[globals_] = start[globals_]
     lp, centre = max(((approximator.log_density(x), x) for x in (start, centre)), key=lambda p: p[0])
     for _ in range(MAX_STEPS):
-        expansion = replace(expansion, centre=centre)
+        expansion = expansion._replace(centre=centre)
         goal, height, spreads = approximator.given(expansion, centre[globals_])
         for _ in range(MAX_HALVINGS):
             if height >= lp or _is_near(goal, centre, expansion.widths):
@@ -65,37 +80,54 @@ def _at_the_peak(expansion: Expansion, approximator: Approximator, start: Array)
         if height >= lp:
             arrived, centre, lp = _is_near(goal, centre, widths), goal, height
         steady = np.abs(np.log(widths / expansion.widths)).max() < SMALL_CHANGE
-        expansion = replace(expansion, centre=centre, widths=widths)
+        expansion = expansion._replace(centre=centre, widths=widths)
         if arrived and steady:
             break
     return expansion
 
 
-def _averaged(expansion: Expansion, approximator: Approximator, points: Array) -> Expansion:
-    """Return the expansion about the middle of these draws, with the corrections that they show.
+def _amid(expansion: Expansion, approximator: Approximator, points: Array) -> Expansion:
+    """Return the expansion about the middle of these draws, with the trends of its own Gaussian."""
+    globals_, locals_ = approximator.hierarchy.globals, approximator.hierarchy.locals
+    middle, widths = np.median(points[:, globals_], axis=0), expansion.widths.copy()
+
+    def shape(at: Array) -> Array:
+        mean, _, spreads = approximator.given(expansion, at)
+        return np.array([mean[locals_], np.log(spreads)])
+
+    widths[locals_] = np.exp(shape(middle)[1])
+    steps = np.diag(widths[globals_])
+    trends = [(shape(middle + step) - shape(middle - step)) / (2 * step.sum()) for step in steps]
+    spans = SPAN * points[:, globals_].std(axis=0)
+    trends = np.nan_to_num(np.stack(trends, axis=1), posinf=0.0, neginf=0.0)
+    centre = np.median(points, axis=0)
+    gaps = np.clip(points[:, globals_] - middle, -spans, spans)
+    centre[locals_] = np.median(points[:, locals_] - gaps @ trends[0], axis=0)
+    return expansion._replace(centre=centre, widths=widths, trends=trends, spans=spans)
+
+
+def _corrected(expansion: Expansion, approximator: Approximator, points: Array) -> Expansion:
+    """Return the expansion with the corrections that these draws show.
 
     A peak may be far from typical, as where two locals multiply. The mean slopes and curvatures over
     the posterior are the better guide (Opper and Archambeau 2009). Only their differences from
     those at the centre are averaged, which have no noise where the locals are normal.
     """
-    hierarchy, centre = approximator.hierarchy, np.median(points, axis=0)
-    widths = expansion.widths.copy()
-    widths[hierarchy.locals] = approximator.given(expansion, centre[hierarchy.globals])[2]
-    sums, counts = (np.zeros(2 * len(expansion.slopes) + len(expansion.links)) for _ in range(2))
+    hierarchy, count = approximator.hierarchy, len(expansion.slopes)
+    sums, counts = np.zeros((2, 2 * count + len(expansion.links)))
+    offset = np.zeros(count)
     for x in points:
-        middle = centre.copy()
-        middle[hierarchy.globals] = x[hierarchy.globals]
-        there, here = (approximator.derivatives(point, widths) for point in (x, middle))
+        (centres, widths), own = approximator.followed(expansion, x), x[hierarchy.locals]
+        there, here = (approximator.derivatives(x, at, widths) for at in (own, centres))
         with np.errstate(all="ignore"):
             errors = np.concatenate(there) - np.concatenate(here)
-            errors[: len(here[0])] += _times(hierarchy, *here[1:], (x - centre)[hierarchy.locals])
-        sums, counts = sums + np.where(np.isfinite(errors), errors, 0), counts + np.isfinite(errors)
-    edges = np.cumsum([len(hierarchy.locals)] * 2)
-    slopes, curvatures, links = np.split(sums / np.maximum(counts, 1), edges)
-    slopes += _times(hierarchy, curvatures, links, (points.mean(axis=0) - centre)[hierarchy.locals])
-    return replace(
-        expansion, centre=centre, widths=widths, slopes=slopes, curvatures=curvatures, links=links
-    )
+            errors[:count] += _times(hierarchy, *here[1:], own - centres)
+        sums += np.where(np.isfinite(errors), errors, 0)
+        counts += np.isfinite(errors)
+        offset += (own - centres) / len(points)
+    slopes, curvatures, links = np.split(sums / np.maximum(counts, 1), [count, 2 * count])
+    slopes += _times(hierarchy, curvatures, links, offset)
+    return expansion._replace(slopes=slopes, curvatures=curvatures, links=links)
 
 
 def _times(hierarchy: Hierarchy, curvatures: Array, links: Array, v: Array) -> Array:

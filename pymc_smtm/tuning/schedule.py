@@ -109,6 +109,8 @@ def advance(state: State, settings: Settings, objective: Objective, chains: Poin
         if not np.isfinite(chains[1]).all():  # The locals' mean is beyond a wall.
             state.agenda = (GiveWay(),) if _may_give_way(state) else HIERARCHY_EPOCH
             return
+    if state.expansion and isinstance(task, Examine | Train):
+        objective = expansion.carrying(state, objective)
     match task:
         case Check():
             following = _check(state, settings, objective, chains)

@@ -13,8 +13,9 @@ TAG = digest(*_PACKAGES, "chains")
 
 def pack(value: Any) -> Any:
     """Turn dataclasses and tuples into dicts and lists. Arrays are shared, not copied."""
-    if is_dataclass(value):
-        parts = {field.name: pack(getattr(value, field.name)) for field in fields(value)}
+    if is_dataclass(value) or hasattr(value, "_fields"):
+        names = _fields(type(value))
+        parts = {name: pack(getattr(value, name)) for name in names}
         return {"$kind": [type(value).__module__, type(value).__name__], **parts}
     return list(map(pack, value)) if isinstance(value, tuple) else value
 
@@ -27,10 +28,15 @@ def unpack(value: Any) -> Any:
     return tuple(map(unpack, value)) if isinstance(value, list) else value
 
 
+def _fields(kind: type) -> list[str]:
+    """Return those of a dataclass or a named tuple, and none of any other type."""
+    return [f.name for f in fields(kind)] if is_dataclass(kind) else getattr(kind, "_fields", [])
+
+
 def _kind(module: str, name: str) -> type:
     """Return one of our own dataclasses. A file must not be able to name anything else."""
     ours = module.startswith(tuple(f"pymc_smtm.{package}." for package in _PACKAGES))
     kind = getattr(sys.modules.get(module), name, None) if ours else None
-    if not (isinstance(kind, type) and is_dataclass(kind) and kind.__module__ == module):
+    if not (isinstance(kind, type) and (is_dataclass(kind) or _fields(kind)) and kind.__module__ == module):
         raise ValueError(f"The checkpoint is damaged: its tuning names {module}.{name}.")
     return kind

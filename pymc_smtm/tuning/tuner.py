@@ -223,7 +223,8 @@ class Tuner:
             self.state.leap_acceptance,
         )
         if self.state.expansion and not self.state.endless:
-            return moves.with_leaps(move, self._settings, acceptance, 1)
+            # These leaps draw the locals afresh, which pays only where it nearly always works.
+            return move._replace(leap_share=max(acceptance**2, moves.LEAST_LEAPS))
         if not self.state.leaps:
             return move
         # Where leaps stick in places, their mean acceptance is no reason to take fewer steps.

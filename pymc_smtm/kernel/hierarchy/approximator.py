@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_smtm.kernel.hierarchy import carry, laplace
-from pymc_smtm.kernel.hierarchy.tables import NEXT, Expansion, Hierarchy, Memory
+from pymc_smtm.kernel.hierarchy.tables import NEXT, NOW, Expansion, Hierarchy, Memory, Source
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.settings import Array
 
@@ -17,7 +17,10 @@ class Approximator:
     def __init__(self, hierarchy: Hierarchy, terms: Native, pay: Callable[[int], None]) -> None:
         self.hierarchy, self._terms, self._pay = hierarchy, terms, pay
         self._memory = Memory.empty(hierarchy)
-        self._any_source = carry.first_expansion(hierarchy).source(hierarchy, terms)
+        self._any_source = self._source(carry.first_expansion(hierarchy))
+
+    def _source(self, expansion: Expansion) -> Source:
+        return Source(self.hierarchy, expansion, self._terms.address, self._terms.table)
 
     def log_density(self, x: Array) -> float:
         """Return the log density at a whole point: -inf if it is not finite."""
@@ -25,17 +28,37 @@ class Approximator:
         self._memory.points[NEXT] = x
         return _or_zero_density(laplace.evaluate(self._any_source, self._memory))
 
-    def derivatives(self, x: Array, widths: Array) -> tuple[Array, Array, Array]:
-        """Return the locals' slopes, curvatures and links at a whole point, as in `Gaussians`."""
+    def followed(self, expansion: Expansion, x: Array) -> tuple[Array, Array]:
+        """Return the locals' centres and widths at the globals of a whole point."""
+        self._memory.points[NEXT] = x
+        laplace.follow(self._source(expansion), self._memory)
+        return self._memory.gaussians.centres[NEXT].copy(), self._memory.widths.copy()
+
+    def derivatives(self, x: Array, centres: Array, widths: Array) -> tuple[Array, Array, Array]:
+        """Return the slopes, curvatures and links at the globals of `x` and at these `centres`."""
         self._pay(self.hierarchy.probes)
         self._memory.points[NEXT], fit = x, self._memory.gaussians
-        laplace.differentiate(self._any_source._replace(centre=x, widths=widths), self._memory)
+        fit.centres[NEXT], self._memory.widths[:] = centres, widths
+        laplace.differentiate(self._any_source, self._memory)
         return fit.slopes[NEXT].copy(), fit.curvatures[NEXT].copy(), fit.links[NEXT].copy()
 
-    def marginal(self, expansion: Expansion, x: Array) -> Array:
-        """Return Laplace's estimate of the globals' log density, at each row of `x`."""
+    def scores(self, expansion: Expansion, x: Array) -> Array:
+        """Return those of the locals of a whole point."""
+        self._pay(self.hierarchy.probes)
+        memory = self._memory
+        memory.points[NOW] = x
+        carry.refresh(self._source(expansion), memory)
+        laplace.whiten(self.hierarchy, memory, NOW)
+        return memory.scores.copy()
+
+    def marginal(self, expansion: Expansion, x: Array, scores: Array | float = 0.0) -> Array:
+        """Return the density that a transition sees at each row of globals, with these `scores`.
+
+        With zeros, that is Laplace's estimate of their marginal density.
+        """
         self._pay(len(x) * (self.hierarchy.probes + 1))
-        source, rows = expansion.source(self.hierarchy, self._terms), np.ascontiguousarray(x)
+        self._memory.scores[:] = scores
+        source, rows = self._source(expansion), np.ascontiguousarray(x)
         return np.array([_or_zero_density(carry.carried(source, self._memory, g)) for g in rows])
 
     def given(self, expansion: Expansion, x: Array) -> tuple[Array, float, Array]:

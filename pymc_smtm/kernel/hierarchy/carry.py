@@ -42,13 +42,15 @@ def first_expansion(hierarchy: Hierarchy) -> Expansion:
     sweep = PASSES * (len(hierarchy.holders) + len(hierarchy.pairs))
     most = 2 * hierarchy.probes + len(hierarchy.globals) + sweep + 1
     centre, none, links = map(np.zeros, (hierarchy.size, len(hierarchy.locals), len(hierarchy.rows)))
-    return Expansion(centre, centre + 1, none, none, links, hierarchy.globals, most)
+    spans = np.zeros(len(hierarchy.globals))
+    trends = np.zeros((2, len(spans), len(none)))
+    return Expansion(centre, centre + 1, trends, spans, none, none, links, hierarchy.globals, most)
 
 
 @compiled
 def _keep_gaussian(memory: Memory) -> None:
     fit = memory.gaussians
-    for part in (fit.slopes, fit.curvatures, fit.links, fit.pivots, fit.factor, fit.modes):
+    for part in (fit.centres, fit.slopes, fit.curvatures, fit.links, fit.pivots, fit.factor, fit.modes):
         copy(part[NEXT], part[NOW])
     fit.log_peaks[NOW] = fit.log_peaks[NEXT]
 

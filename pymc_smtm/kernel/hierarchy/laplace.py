@@ -1,15 +1,15 @@
 """The Laplace approximation of the locals given the globals, from differences of the terms.
 
 One evaluation shifts all the locals of a colour, so the count does not grow with their number. The
-differences are always taken at the expansion's centre. The Gaussian is therefore a function of the
-globals alone, and any error in it costs time but not exactness.
+differences are taken at the expansion's centre, which follows the globals. So the Gaussian is a
+function of those alone, and any error in it costs time but not exactness.
 """
 
 import math
 
 import numpy as np
 
-from pymc_smtm.kernel.hierarchy.tables import NEXT, Gaussians, Hierarchy, Memory, Source
+from pymc_smtm.kernel.hierarchy.tables import NEXT, Expansion, Gaussians, Hierarchy, Memory, Source
 from pymc_smtm.kernel.jit import compiled, vectorised
 from pymc_smtm.kernel.transition import evaluate_rows
 from pymc_smtm.settings import Array
@@ -56,12 +56,29 @@ def evaluate(source: Source, memory: Memory) -> float:
 
 
 @compiled
+def follow(source: Source, memory: Memory) -> None:
+    """Set the `NEXT` centres, and the widths, for the globals of the `NEXT` point."""
+    hierarchy, expansion = source.hierarchy, source.expansion
+    centres, widths = memory.gaussians.centres[NEXT], memory.widths
+    centres[:] = widths[:] = 0.0
+    for k in range(len(hierarchy.globals)):
+        i, span = hierarchy.globals[k], expansion.spans[k]
+        gap = min(max(memory.points[NEXT, i] - expansion.centre[i], -span), span)
+        for j in range(len(centres)):
+            centres[j] += gap * expansion.trends[0, k, j]
+            widths[j] += gap * expansion.trends[1, k, j]
+    for j in range(len(centres)):
+        centres[j] += expansion.centre[hierarchy.locals[j]]
+        widths[j] = expansion.widths[hierarchy.locals[j]] * math.exp(widths[j])
+
+
+@compiled
 def _probe(source: Source, memory: Memory, one: int, other: int, sign: float) -> None:
     """Evaluate the centre, with the locals of `one` colour and of an `other` shifted."""
-    hierarchy, y = source.hierarchy, memory.points[NEXT]
-    for j in range(len(hierarchy.locals)):
-        i, colour = hierarchy.locals[j], hierarchy.colours[j]
-        y[i] = source.centre[i] + sign * source.widths[i] * ((colour == one) | (colour == other))
+    hierarchy, y, centres = source.hierarchy, memory.points[NEXT], memory.gaussians.centres[NEXT]
+    for j in range(len(centres)):
+        shifted = (hierarchy.colours[j] == one) | (hierarchy.colours[j] == other)
+        y[hierarchy.locals[j]] = centres[j] + sign * memory.widths[j] * shifted
     evaluate(source, memory)
 
 
@@ -97,28 +114,26 @@ def _differences(source: Source, memory: Memory) -> None:
 @compiled
 def differentiate(source: Source, memory: Memory) -> None:
     """Measure the `NEXT` slopes, curvatures and links at the centre, for the `NEXT` globals."""
-    hierarchy, widths, fit = source.hierarchy, source.widths, memory.gaussians
+    hierarchy, widths, fit = source.hierarchy, memory.widths, memory.gaussians
     _differences(source, memory)
     for j in range(len(hierarchy.locals)):
-        fit.slopes[NEXT, j] /= widths[hierarchy.locals[j]]
-        fit.curvatures[NEXT, j] /= widths[hierarchy.locals[j]] ** 2
+        fit.slopes[NEXT, j] /= widths[j]
+        fit.curvatures[NEXT, j] /= widths[j] ** 2
     for entry in range(len(hierarchy.rows)):
-        one, other = hierarchy.rows[entry], hierarchy.columns[entry]
-        fit.links[NEXT, entry] /= widths[hierarchy.locals[one]] * widths[hierarchy.locals[other]]
+        fit.links[NEXT, entry] /= widths[hierarchy.rows[entry]] * widths[hierarchy.columns[entry]]
 
 
 @compiled
-def _correct(source: Source, fit: Gaussians) -> None:
+def _correct(expansion: Expansion, fit: Gaussians, widths: Array) -> None:
     """Add the expansion's corrections, and replace what no Gaussian has."""
-    for j in range(len(source.slopes)):
-        slope = fit.slopes[NEXT, j] + source.slopes[j]
-        curvature = abs(fit.curvatures[NEXT, j] + source.curvatures[j])
-        width = source.widths[source.hierarchy.locals[j]]
+    for j in range(len(widths)):
+        slope = fit.slopes[NEXT, j] + expansion.slopes[j]
+        curvature, width = abs(fit.curvatures[NEXT, j] + expansion.curvatures[j]), widths[j]
         if not math.isfinite(slope + curvature):  # A probe met a wall, so keep nearer.
             slope, curvature = 0.0, (2 / width) ** 2
         fit.slopes[NEXT, j], fit.curvatures[NEXT, j] = slope, max(curvature, (WIDEST * width) ** -2)
-    for entry in range(len(source.links)):
-        link = fit.links[NEXT, entry] + source.links[entry]
+    for entry in range(len(expansion.links)):
+        link = fit.links[NEXT, entry] + expansion.links[entry]
         fit.links[NEXT, entry] = link if math.isfinite(link) else 0.0
 
 
@@ -160,8 +175,9 @@ def _solve_upper(hierarchy: Hierarchy, fit: Gaussians, k: int, v: Array) -> None
 def approximate(source: Source, memory: Memory) -> None:
     """Make the `NEXT` Gaussian, for the globals of the `NEXT` point. Its locals are overwritten."""
     hierarchy, fit = source.hierarchy, memory.gaussians
+    follow(source, memory)
     differentiate(source, memory)
-    _correct(source, fit)
+    _correct(source.expansion, fit, memory.widths)
     damping = 0.0
     while not _factorise(hierarchy, fit, damping, memory.scratch):
         damping = max(FIRST_DAMPING, DAMPING_GROWTH * damping)
@@ -174,7 +190,7 @@ def approximate(source: Source, memory: Memory) -> None:
         log_peak += math.log(fit.pivots[NEXT, j] / math.sqrt(2 * math.pi))
     _solve_upper(hierarchy, fit, NEXT, step)
     for j in range(len(step)):
-        step[j] += source.centre[hierarchy.locals[j]]
+        step[j] += fit.centres[NEXT, j]
     fit.log_peaks[NEXT] = log_peak
 
 

@@ -28,39 +28,39 @@ def adopt(memory: Memory) -> None:
 @compiled
 def _pulls(source: Source, memory: Memory, pulls: Array) -> None:
     """Give each local the Gaussian's slope at the centre, with the other locals where they are."""
-    hierarchy, x, centre = source.hierarchy, memory.points[NOW], source.centre
-    copy(memory.gaussians.slopes[NOW], pulls)
+    hierarchy, x, fit = source.hierarchy, memory.points[NOW], memory.gaussians
+    copy(fit.slopes[NOW], pulls)
     for entry in range(len(hierarchy.rows)):
-        row, column = hierarchy.rows[entry], hierarchy.columns[entry]
-        i, k, link = hierarchy.locals[row], hierarchy.locals[column], memory.gaussians.links[NOW, entry]
-        pulls[row] -= link * (x[k] - centre[k])
-        pulls[column] -= link * (x[i] - centre[i])
+        row, column, link = hierarchy.rows[entry], hierarchy.columns[entry], fit.links[NOW, entry]
+        pulls[row] -= link * (x[hierarchy.locals[column]] - fit.centres[NOW, column])
+        pulls[column] -= link * (x[hierarchy.locals[row]] - fit.centres[NOW, row])
 
 
 @compiled
 def turn(source: Source, memory: Memory, colour: int) -> None:
     """Move each local of a `colour` on a circle of its own: the projection in one dimension."""
-    hierarchy, bits, log_ratios = source.hierarchy, memory.bits, memory.scores
+    hierarchy, bits, margins = source.hierarchy, memory.bits, memory.scores
     x, y, pulls = memory.points[NOW], memory.points[NEXT], memory.scratch
     _pulls(source, memory, pulls)
     copy(x, y)
     for j in range(len(pulls)):
         if hierarchy.colours[j] == colour:
             i, curvature = hierarchy.locals[j], memory.gaussians.curvatures[NOW, j]
-            middle, radius = source.centre[i] + pulls[j] / curvature, RADIUS / math.sqrt(curvature)
+            middle = memory.gaussians.centres[NOW, j] + pulls[j] / curvature
+            radius = RADIUS / math.sqrt(curvature)
             # These are tangents of half an angle. A uniform angle has a Cauchy one.
             old, turned = (x[i] - middle) / radius, cauchy(bits)
             if uniform(bits) < STEP_SHARE:
                 turned *= log_uniform(bits, SHORTEST_TURN, 1.0)
             new = (old + turned) / (1 - old * turned)
-            y[i], log_ratios[j] = middle + radius * new, math.log((1 + new**2) / (1 + old**2))
+            y[i], margins[j] = middle + radius * new, math.log((1 + new**2) / (1 + old**2) / uniform(bits))
     evaluate(source, memory)
     holders, now, proposed = hierarchy.holders[colour], memory.cells[NOW], memory.cells[NEXT]
     for cell in range(len(holders)):
         if holders[cell] >= 0:
-            log_ratios[holders[cell]] += proposed[cell] - now[cell]
+            margins[holders[cell]] += proposed[cell] - now[cell]
     for j in range(len(pulls)):
-        if hierarchy.colours[j] == colour and accepts(bits, log_ratios[j]):
+        if hierarchy.colours[j] == colour and 0.0 < margins[j] < math.inf:
             x[hierarchy.locals[j]] = y[hierarchy.locals[j]]
     for cell in range(len(holders)):
         i = hierarchy.locals[holders[cell]]
@@ -92,6 +92,6 @@ def renew(source: Source, memory: Memory) -> None:
 def step_alone(source: Source, memory: Memory, i: int) -> None:
     """Move the global at place `i` with the locals held still. The Gaussian is then out of date."""
     copy(memory.points[NOW], memory.points[NEXT])
-    memory.points[NEXT, i] += step(memory.bits, source.widths[i])
+    memory.points[NEXT, i] += step(memory.bits, source.expansion.widths[i])
     if accepts(memory.bits, evaluate(source, memory) - memory.lps[NOW]):
         adopt(memory)

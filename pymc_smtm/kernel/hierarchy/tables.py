@@ -5,13 +5,11 @@ term holds two locals of one colour. Terms that hold the same locals add up to a
 numbered in the order in which a Cholesky factor eliminates them.
 """
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_smtm.kernel.native import Native
 from pymc_smtm.settings import Array, Index
 
 #: The rows of the arrays in `Memory`. For each of Python's integers, Numba would compile anew.
@@ -67,8 +65,7 @@ class Hierarchy(NamedTuple):
         return 1 + 2 * (len(self.holders) + len(self.pairs))
 
 
-@dataclass(frozen=True)
-class Expansion:
+class Expansion(NamedTuple):
     """Where the log density is expanded to second order. That is all that is tuned of the locals.
 
     Attributes
@@ -77,6 +74,9 @@ class Expansion:
         A point in the bulk.
     widths : ndarray
         The spread of each of its values when all others are held, which differences span.
+    trends, spans : ndarray
+        How the locals' centres (first block) and the logs of their widths follow each global (row),
+        for as far as its span.
     slopes, curvatures, links : ndarray
         What is added to those of `Gaussians`: their mean over the posterior, less that at the centre.
     globals : ndarray
@@ -87,27 +87,20 @@ class Expansion:
 
     centre: Array
     widths: Array
+    trends: Array
+    spans: Array
     slopes: Array
     curvatures: Array
     links: Array
     globals: Index
     most_evals: int
 
-    def source(self, hierarchy: Hierarchy, terms: Native) -> "Source":
-        """Return all that compiled code reads."""
-        corrections = self.slopes, self.curvatures, self.links
-        return Source(hierarchy, self.centre, self.widths, *corrections, terms.address, terms.table)
-
 
 class Source(NamedTuple):
-    """A hierarchy, the arrays of its `Expansion`, and its terms as `evaluate_rows` calls them."""
+    """All that compiled code reads: the terms are at an `address`, as for `evaluate_rows`."""
 
     hierarchy: Hierarchy
-    centre: Array
-    widths: Array
-    slopes: Array
-    curvatures: Array
-    links: Array
+    expansion: Expansion
     address: int
     table: Any
 
@@ -117,6 +110,8 @@ class Gaussians(NamedTuple):
 
     Attributes
     ----------
+    centres : ndarray
+        The expansion's, at those globals.
     slopes, curvatures, links : ndarray
         The gradient of the log density at the centre; and minus its Hessian, on the diagonal and
         at the entries below it.
@@ -128,6 +123,7 @@ class Gaussians(NamedTuple):
         The log density at the mean.
     """
 
+    centres: Array
     slopes: Array
     curvatures: Array
     links: Array
@@ -147,8 +143,8 @@ class Memory(NamedTuple):
     gaussians : Gaussians
     terms, base, bends : ndarray
         The latest terms; the cells at the centre; and their second differences for each colour.
-    scores, scratch : ndarray
-        A value for each local: what the Gaussian makes of it, and working memory.
+    widths, scores, scratch : ndarray
+        For each local: its latest width, what the Gaussian makes of it, and working memory.
     bits : ndarray
         The state of a sweep's random numbers.
     evals : ndarray
@@ -162,6 +158,7 @@ class Memory(NamedTuple):
     terms: Array
     base: Array
     bends: Array
+    widths: Array
     scores: Array
     scratch: Array
     bits: NDArray[np.uint64]
@@ -172,7 +169,7 @@ class Memory(NamedTuple):
         """Allocate room for a `hierarchy`."""
         count, entries = len(hierarchy.locals), len(hierarchy.rows)
         cells = hierarchy.holders.shape[1]
-        sizes = count, count, entries, count, entries, count
+        sizes = count, count, count, entries, count, entries, count
         return cls(
             points=np.zeros((2, hierarchy.size)),
             cells=np.zeros((2, cells)),
@@ -181,6 +178,7 @@ class Memory(NamedTuple):
             terms=np.zeros((1, len(hierarchy.terms))),
             base=np.zeros(cells),
             bends=np.zeros(hierarchy.holders.shape),
+            widths=np.zeros(count),
             scores=np.zeros(count),
             scratch=np.zeros(count),
             bits=np.zeros(1, np.uint64),
