@@ -34,6 +34,7 @@ class Density:
         self.target, self.loop, self.forbidden = target, loop, forbidden
         self.vectorized, self.points = loop == "eager", []
         self.layout, self.prior, self.prior_draws, self.sweeps = self, None, None, None
+        self.plates = None
 
     def __call__(self, x, context):
         points = list(map(tuple, np.atleast_2d(x)))

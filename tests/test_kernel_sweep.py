@@ -2,13 +2,15 @@
 
 import inspect
 import itertools
+import re
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import sparse, special, stats
 
-from pymc_smtm.kernel import site_moves, sweep
+from pymc_smtm.kernel import site_moves, splitmix, sweep
 from pymc_smtm.kernel.sites import ALL, CHANGE, LOOK, PAIR, WALK, Memory, Sites, Sweep
 from pymc_smtm.kernel.transition import EVALUATE, LP, ROW_SIZE, Tape, Work
 
@@ -134,11 +136,13 @@ def least_p_value(target, x):
 def with_bug(right, wrong):
     """Return `sweep.advance` in plain Python, with one piece of its source replaced."""
     scope, planted = {}, 0
-    for module in site_moves, sweep:
+    for module in splitmix, site_moves, sweep:
         source = inspect.getsource(module).replace("@compiled\n", "")
         planted += source.count(right)
-        source = source.replace("from pymc_smtm.kernel.site_moves import", "#")
+        source = re.sub(r"from pymc_smtm.kernel.(site_moves|splitmix) import", "#", source)
+        source = source.replace("from pymc_smtm.kernel import splitmix", "")
         exec(source.replace(right, wrong), scope)
+        scope["splitmix"] = SimpleNamespace(**scope)
     assert planted == 1
     return scope["advance"]
 
@@ -164,14 +168,19 @@ MOVES = {
     ),
     "carry partners": (INDICATORS, CHANGE, "rise + memory.hastings[s]", "rise"),
     "carry one partner": (SELECTION, CHANGE, "+= memory.hastings[stage[1]]", "+= 0"),
-    "walk partners": (INDICATORS, WALK, "y[i] += _step(", "y[i] += abs(y[i]) * _step("),
+    "walk partners": (
+        INDICATORS,
+        WALK,
+        "y[i] += splitmix.step(",
+        "y[i] += abs(y[i]) * splitmix.step(",
+    ),
     "follow a walk": (SELECTION, WALK, "* y[i] - _side(site, x[place]) * x[i]", "* y[i]"),
     "follow a change": (SELECTION, CHANGE, "- _side(site, x[place]) * x[i]", "- x[i]"),
     "swap labels": (LABELS, PAIR, "y[i], y[j] = y[j], y[i]", "y[i] = y[j]"),
     "swap partners": (SELECTION, PAIR, "sign * y[two[p]], sign", "sign * y[one[p]], sign"),
     "give counts": (COUNTS, PAIR, "y[j] -= step\n    elif", "y[j] -= abs(step)\n    elif"),
     "trade names": (LABELS, ALL, "y[i] == one or y[i] == other", "y[i] == one"),
-    "shift counts": (COUNTS, ALL, "step, one = _sign(bits),", "step, one = 1,"),
+    "shift counts": (COUNTS, ALL, "step, one = splitmix.sign(bits),", "step, one = 1,"),
 }
 
 

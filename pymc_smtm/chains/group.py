@@ -96,7 +96,7 @@ class Chains:
         self._arrange(rngs, self._hierarchy)
 
     def _arrange(self, rngs: Sequence[np.random.Generator], hierarchy: Hierarchy | None) -> None:
-        """Make new chains and a new tuner, with only the globals of any `hierarchy` on the sphere."""
+        """Make new chains and a new tuner. Of a `hierarchy`, the sphere gets only the globals."""
         (settings, reach, shared, given), sites = self._asked, self._sites
         self.members: list[Chain]
         if hierarchy:
@@ -227,7 +227,9 @@ class Chains:
         most = max(1, MAX_NUMBERS // (len(self.members[0].x) * count))
         while rows := int(min(left, tuner.epoch_left, most, self._affordable(evaluator))):
             kernel = replace(self.outcome[0], move=move)
-            tried = np.empty((count, rows * bool(move.leap_share or kernel.expansion), self._settings.dim + 1))
+            tried = np.empty(
+                (count, rows * bool(move.leap_share or kernel.expansion), self._settings.dim + 1)
+            )
             x, table = self._walk(evaluator, rows, kernel, np.zeros(ROW_SIZE), tried)
             if not kernel.expansion:
                 tried[..., -1] = without_floors(tried[..., -1], table[..., ROW_LP].max())

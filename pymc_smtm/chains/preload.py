@@ -64,7 +64,7 @@ def load_sweeps() -> None:
 
 @cache
 def load_hierarchy() -> None:
-    """Do the same for a hierarchy. These would evaluate terms, so they are loaded and not called."""
+    """Do the same for a hierarchy. These would evaluate terms, so they are only loaded."""
     ones, rows, table = np.ones(1), np.empty((0, 1)), np.zeros(1, np.int64)
     first = np.zeros(1, np.intp)
     hierarchy = pattern.build(sparse.csr_array(np.ones((1, 1), bool)), first, first, 2)
@@ -74,7 +74,7 @@ def load_hierarchy() -> None:
     work, tape = transition.Work.empty(1, True, 1), transition.Tape(rows, 1, rows, rows, rows)
     for function, *arguments in (
         (carry.advance, atlas, transition.Move(1, GLOBAL), source, memory, work, tape),
-        (carry.carried, source, memory, ones),
+        (carry.carried, source, memory, ones, True),
         (carry.refresh, source, memory),
         (laplace.differentiate, source, memory),
         (laplace.follow, source, memory),

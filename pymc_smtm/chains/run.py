@@ -64,7 +64,9 @@ class Run:
         seeds = np.random.SeedSequence(entropy).spawn(plan.chains)
         self._starts = target.starts([int(seed.spawn(1)[0].generate_state(1)[0]) for seed in seeds])
         weigher, rngs = Weigher(settings.weight), list(map(np.random.default_rng, seeds))
-        chains = Chains(settings, weigher, target.reach, rngs, False, not target.drawn, target.density)
+        chains = Chains(
+            settings, weigher, target.reach, rngs, False, not target.drawn, target.density
+        )
         self._chains = chains
         chains.counting = True
         #: The calls that recording a draw may take. They come after it, so budgets hold them back.

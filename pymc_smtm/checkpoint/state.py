@@ -39,7 +39,17 @@ _WARP = ("order", "centre", "spread", "terms", "shaped", "log_slopes", "combinat
 _SCALE = ("diag", "left", "right", "matrix")
 _MOVE = ("tries", "short_share", "short_range", "leap_from", "leap_share", "log_level")
 _SWEEP = ("steps", "ceilings", "centres", "spreads", "slopes", "most_evals")
-_EXPANSION = ("centre", "widths", "trends", "spans", "slopes", "curvatures", "links", "globals", "most_evals")
+_EXPANSION = (
+    "centre",
+    "widths",
+    "trends",
+    "spans",
+    "slopes",
+    "curvatures",
+    "links",
+    "globals",
+    "most_evals",
+)
 _FENCE = ("top", "level")
 _FINDINGS = (
     "found",

@@ -213,8 +213,20 @@ def _batched(node: Any, output: Any, given: Given) -> Pattern:
 
 
 def _product(node: Any, output: Any, given: Given) -> Pattern:
-    """Give each entry a row of the first matrix, and a column of the second."""
+    """Give each entry a row of the first matrix, and a column of the second.
+
+    A constant's zeros hide what they multiply, as in a design matrix of indicators.
+    """
     shape = _shape(output)
+    for i, known in enumerate(node.inputs):
+        if isinstance(known, Constant) and len(shape) == known.ndim == 2 and not known.data.all():
+            places, entries = given[1 - i].places, np.arange(math.prod(shape)).reshape(shape)
+            rows, columns = known.data.nonzero()
+            picks = (
+                (entries[rows], places[columns]) if i == 0 else (entries.T[columns], places.T[rows])
+            )
+            if picks[0].size <= max(MAX_ENTRIES, MAX_A_ROW * entries.size):
+                return given[1 - i].united(picks[0].ravel(), picks[1].ravel(), shape)
     return reduce(add, (pattern.reduced([-1 - i]).spread(shape) for i, pattern in given.items()))
 
 
@@ -242,6 +254,13 @@ def _joined(node: Any, output: Any, given: Given) -> Pattern:
         pieces = blanks | {i: np.atleast_1d(pattern.places)}
         parts.append(pattern.moved(np.concatenate(list(pieces.values()), axis)))
     return reduce(add, parts)
+
+
+def _split(node: Any, output: Any, given: Given) -> Pattern:
+    # Before PyTensor 3 the axis is the second input.
+    axis = node.op.axis if hasattr(node.op, "axis") else int(_constant(node.inputs[1]))
+    edges = np.cumsum(_constant(node.inputs[-1]))[:-1]
+    return _first(given).moved(np.split(given[0].places, edges, axis)[output.index])
 
 
 def _constant(item: Any) -> Any:
@@ -329,6 +348,7 @@ _RULES: list[tuple[tuple[type, ...], Callable[[Any, Any, Given], Pattern]]] = [
     ((Blockwise,), _batched),
     ((Dot,), _product),
     ((basic.ExtractDiag,), _diagonal),
+    ((basic.Split,), _split),
     ((basic.Join, basic.MakeVector), _joined),
     (_indexing("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), _picked),
     (_indexing("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), _assigned),

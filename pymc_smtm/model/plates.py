@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pymc_smtm.kernel.hierarchy import pattern
 from pymc_smtm.kernel.hierarchy.tables import Hierarchy
+from pymc_smtm.kernel.native import Native
 from pymc_smtm.model.function import FlatFunction
 from pymc_smtm.model.graph import half_periods, joined, reads, shared_inputs
 from pymc_smtm.model.integers import kept_in_range
@@ -18,7 +19,6 @@ from pymc_smtm.model.labels import Summation, summable
 from pymc_smtm.model.structure import Structure, Terms, colours, is_idle_check, summands
 from pymc_smtm.model.unknowns import Unknowns
 from pymc_smtm.settings import Array, Index
-from pymc_smtm.kernel.native import Native
 
 #: With fewer locals, one sphere and its warp are cheap, and they also leap between modes.
 LEAST_LOCALS = 30
@@ -66,7 +66,9 @@ class Plates:
         data = [own.get_value(borrow=True) for own in self._shared]
         if not all(map(np.array_equal, data, self._data)):
             found = _read(self._unknowns)
-            if not (found and all(map(np.array_equal, found[0], self.hierarchy))):
+            if not (
+                found and all(map(np.array_equal, list[Any](found[0]), list[Any](self.hierarchy)))
+            ):
                 return Plates.of(self._unknowns, self._options)
             self._data = list(map(np.copy, data))
         return self
@@ -87,16 +89,19 @@ def _read(unknowns: Unknowns) -> tuple[Hierarchy, Any, list[Any]] | None:
     # A variable that is coupled throughout would hide the patterns of the others.
     plates: list[Any] = []
     for value in candidates:
-        if _colours(reader.terms_of([value]), min(len(places[value.name]) // LEAST_UNITS, MAX_COLOURS)):
+        if _colours(
+            reader.terms_of([value]), min(len(places[value.name]) // LEAST_UNITS, MAX_COLOURS)
+        ):
             plates += [value] if not plates or _colours(reader.terms_of([*plates, value])) else []
     if not _enough(plates, places):
         return None
     found, size = reader.terms_of(plates), unknowns.layout.size
     own, shades = np.concatenate([places[value.name] for value in plates]), _colours(found)
     rest = [term.sum() for term in terms if not reads(term, [*plates, *roles.summed])]
-    uses = sparse.csr_array(sparse.vstack([found.matrix, sparse.csr_array((1, len(own)), dtype=bool)]))
-    kept = slice(min(len(own), size - 1))  # A sphere needs a value.
-    hierarchy = pattern.build(uses[:, kept], np.array(shades)[kept], own[kept], size)
+    uses = sparse.csr_array(
+        sparse.vstack([found.matrix, sparse.csr_array((1, len(own)), dtype=bool)])
+    )
+    hierarchy = pattern.build(uses, np.array(shades), own, size)
     if hierarchy.probes * len(hierarchy.globals) / 2 > MOST_EVALS_A_VALUE * size:
         return None
     vector = joined([*found.vectors, sum(rest, pt.constant(np.float64(0)))])
@@ -148,6 +153,8 @@ class _Reader:
         summation = Summation.of(known.variables, known.layout, labels, low, high)
         owners = np.concatenate(summation.owners)
         shape = len(summation.counts), len(owners)
-        merge = sparse.csr_array((np.ones(len(owners), bool), (owners, np.arange(len(owners)))), shape)
+        merge = sparse.csr_array(
+            (np.ones(len(owners), bool), (owners, np.arange(len(owners)))), shape
+        )
         uses = merge @ both.matrix[:, count:]
         return Terms([*terms.vectors, summation.marginals()], [*terms.uses, uses])

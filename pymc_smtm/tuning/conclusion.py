@@ -57,7 +57,9 @@ def concluded(
     found |= Found.UNFITTED * (not state.elapsed and settings.scale is None)
     noise = state.noise.deviation if state.noise else 0.0
     wide = mixing.lp_variance > FUNNEL_VARIANCE * (settings.dim + noise**2)
-    found |= Found.FUNNEL * (wide and mixing.time > FUNNEL_TIME and not (state.sweep or state.expansion))
+    found |= Found.FUNNEL * (
+        wide and mixing.time > FUNNEL_TIME and not (state.sweep or state.expansion)
+    )
     found |= Found.WARPED * any(sphere.warp for sphere in mixture.spheres)
     kernel = replace(kernel, move=kernel.move._replace(log_level=level))
     if state.expansion:  # The warp and the necks are those of an approximation.

@@ -84,7 +84,7 @@ class Epoch:
     leaps, accepted : int
         The leaps that were tried, and those that were accepted.
     moved, evals : float
-        The mean number of a chain's transitions that were accepted, and of its evaluations.
+        The mean number of a chain's transitions that were accepted, and the evaluations of all.
     """
 
     made: int = 0
@@ -106,7 +106,9 @@ class Epoch:
         kept = slice(-self.made % stride, None, stride)
         self.parts, self.made = (*self.parts, draws[:, kept].copy()), self.made + count
         self.moved += float(table[..., ROW_ACCEPTED].sum()) / chains
-        self.evals += count * float(np.median(table[..., ROW_EVALS]))  # A task's are in one row.
+        self.evals += (
+            chains * count * float(np.median(table[..., ROW_EVALS]))
+        )  # A task's are in one row.
         if tried.shape[1]:
             lps = np.nan_to_num(tried[..., -1], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
             tried[..., -1] = np.where(leaps, lps, np.nan)

@@ -1,8 +1,10 @@
 """Choosing where a hierarchy's log density is expanded, and climbing to its globals' peak."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 from scipy import sparse
@@ -11,17 +13,24 @@ from pymc_smtm.kernel.hierarchy.approximator import Approximator
 from pymc_smtm.kernel.hierarchy.tables import Expansion, Hierarchy
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.density import Objective, Points
+from pymc_smtm.search.local_modes import has_a_far_mode
 from pymc_smtm.search.newton import Peak, maximise
 from pymc_smtm.settings import Array
+from pymc_smtm.tuning.findings import Found
 from pymc_smtm.tuning.state import State
 
-#: The corrections are means over about this many draws of an epoch.
-POINTS = 48
+#: An expansion is fitted to about this many draws of an epoch, and this many more for each global.
+POINTS, POINTS_A_GLOBAL = 32, 4
 #: The centre follows a global for this many of its standard deviations. A trend ends in a neck.
 SPAN = 4.0
+#: The penalty on a trend in units of that, which tames those of globals that have moved together.
+RIDGE = 0.5
+#: Under this `_loss` nine moves in ten survive the carrying, so no refit is made. A change of the
+#: second number is as bad as any.
+SMALL_LOSS, HOPELESS_CHANGE = 0.15, 1e6
 #: Newton's method on the locals makes at most this many steps, each halved at most so often.
 MAX_STEPS, MAX_HALVINGS = 30, 12
-#: It ends once no local moves by this share of its width, and no width changes by this many e-folds.
+#: It ends once no local moves by this share of its width, and no width by this many e-folds.
 SMALL_MOVE, SMALL_CHANGE = 0.3, 0.3
 #: A global's width changes by at most this factor at a time, in at most so many rounds.
 MOST_CHANGE, ROUNDS = 30.0, 4
@@ -31,13 +40,14 @@ def expand(state: State, objective: Objective) -> None:
     """Fit the expansion to the last epoch's points, or until there are any at the first chain."""
     assert state.expansion and objective.approximator and objective.whole is not None
     if len(state.points):
-        found = _amid(state.expansion, objective.approximator, state.points)
-        found = _corrected(found, objective.approximator, state.points)
+        found = _refitted(state.expansion, objective.approximator, state.points)
     else:
         found = _at_the_peak(state.expansion, objective.approximator, objective.whole.copy())
     widths, x = found.widths.copy(), found.centre
     lp = objective.approximator.log_density(x)
-    widths[found.globals] = [_width(objective.approximator, x, lp, i, widths[i]) for i in found.globals]
+    widths[found.globals] = [
+        _width(objective.approximator, x, lp, i, widths[i]) for i in found.globals
+    ]
     state.expansion = found._replace(widths=widths)
 
 
@@ -51,6 +61,13 @@ def climb(state: State, objective: Objective, chains: Points) -> float:
     return peak.distance(x[0])
 
 
+def scan(state: State, objective: Objective) -> None:
+    """Take note of any local that has a mode which no chain would find."""
+    assert state.expansion and objective.approximator and objective.whole is not None
+    far = has_a_far_mode(objective.approximator, objective.whole, state.expansion.widths)
+    state.found, state.scanned = state.found | Found.MODES * far, True
+
+
 def carrying(state: State, objective: Objective) -> Objective:
     """Return the density with the first chain's scores.
 
@@ -58,7 +75,7 @@ def carrying(state: State, objective: Objective) -> Objective:
     """
     assert state.expansion and (approximator := objective.approximator)
     assert objective.whole is not None
-    scores = approximator.scores(state.expansion, objective.whole)
+    scores = approximator.seen(state.expansion, objective.whole)[1]
     return replace(objective, logp=partial(approximator.marginal, state.expansion, scores=scores))
 
 
@@ -67,7 +84,9 @@ def _at_the_peak(expansion: Expansion, approximator: Approximator, start: Array)
     globals_, locals_ = approximator.hierarchy.globals, approximator.hierarchy.locals
     centre = expansion.centre.copy()
     centre[globals_] = start[globals_]
-    lp, centre = max(((approximator.log_density(x), x) for x in (start, centre)), key=lambda p: p[0])
+    lp, centre = max(
+        ((approximator.log_density(x), x) for x in (start, centre)), key=lambda p: p[0]
+    )
     for _ in range(MAX_STEPS):
         expansion = expansion._replace(centre=centre)
         goal, height, spreads = approximator.given(expansion, centre[globals_])
@@ -86,31 +105,54 @@ def _at_the_peak(expansion: Expansion, approximator: Approximator, start: Array)
     return expansion
 
 
-def _amid(expansion: Expansion, approximator: Approximator, points: Array) -> Expansion:
-    """Return the expansion about the middle of these draws, with the trends of its own Gaussian."""
+def _refitted(expansion: Expansion, approximator: Approximator, points: Array) -> Expansion:
+    """Return the best for these draws: the same, or a new one with trends or without."""
+    if (loss := _loss(expansion, approximator, points)) < SMALL_LOSS:
+        return expansion
+    best = loss, expansion
+    for guess in _amid(expansion, approximator, points):
+        new = _corrected(guess, approximator, points)
+        best = min(best, (_loss(new, approximator, points), new), key=itemgetter(0))
+    return best[1]
+
+
+def _loss(expansion: Expansion, approximator: Approximator, points: Array) -> float:
+    """Measure how ill the globals carry the locals, by swapping the scores of pairs of draws.
+
+    That would change nothing if the scores were independent of the globals.
+    """
+    changes, half = [], len(points) // 2
+    for pair in zip(points[:half], points[half:], strict=False):
+        (own, one), (other, two) = (approximator.seen(expansion, x) for x in pair)
+        swapped = (
+            float(approximator.marginal(expansion, x[None, expansion.globals], scores)[0])
+            for x, scores in zip(pair, (two, one), strict=True)
+        )
+        changes.append(abs(sum(swapped) - own - other))
+    return float(np.log1p(np.fmin(changes, HOPELESS_CHANGE)).mean()) if changes else 0.0
+
+
+def _amid(expansion: Expansion, approximator: Approximator, points: Array) -> Iterator[Expansion]:
+    """Yield expansions about the middle of these draws, with the trends that they show and none."""
     globals_, locals_ = approximator.hierarchy.globals, approximator.hierarchy.locals
-    middle, widths = np.median(points[:, globals_], axis=0), expansion.widths.copy()
-
-    def shape(at: Array) -> Array:
-        mean, _, spreads = approximator.given(expansion, at)
-        return np.array([mean[locals_], np.log(spreads)])
-
-    widths[locals_] = np.exp(shape(middle)[1])
-    steps = np.diag(widths[globals_])
-    trends = [(shape(middle + step) - shape(middle - step)) / (2 * step.sum()) for step in steps]
-    spans = SPAN * points[:, globals_].std(axis=0)
-    trends = np.nan_to_num(np.stack(trends, axis=1), posinf=0.0, neginf=0.0)
-    centre = np.median(points, axis=0)
-    gaps = np.clip(points[:, globals_] - middle, -spans, spans)
-    centre[locals_] = np.median(points[:, locals_] - gaps @ trends[0], axis=0)
-    return expansion._replace(centre=centre, widths=widths, trends=trends, spans=spans)
+    middle, spreads = np.median(points[:, globals_], axis=0), points[:, globals_].std(axis=0)
+    log_widths = np.log([approximator.given(expansion, x[globals_])[2] for x in points])
+    both, units = np.array([points[:, locals_], log_widths]), np.where(spreads > 0, spreads, 1.0)
+    gaps = points[:, globals_] - middle
+    design = (gaps - gaps.mean(axis=0)) / units
+    solver = np.linalg.solve(design.T @ design + RIDGE * np.eye(len(units)), design.T)
+    for trends in (solver / units[:, None]) @ both, np.zeros_like(expansion.trends):
+        centre, widths = np.median(points, axis=0), expansion.widths.copy()
+        centre[locals_], log_widths = np.median(both - gaps @ trends, axis=1)
+        widths[locals_] = np.exp(log_widths)
+        yield expansion._replace(centre=centre, widths=widths, trends=trends, spans=SPAN * spreads)
 
 
 def _corrected(expansion: Expansion, approximator: Approximator, points: Array) -> Expansion:
     """Return the expansion with the corrections that these draws show.
 
-    A peak may be far from typical, as where two locals multiply. The mean slopes and curvatures over
-    the posterior are the better guide (Opper and Archambeau 2009). Only their differences from
+    A peak may be far from typical, as where two locals multiply. The mean slopes and curvatures
+    over the posterior are the better guide (Opper and Archambeau 2009). Only their differences from
     those at the centre are averaged, which have no noise where the locals are normal.
     """
     hierarchy, count = approximator.hierarchy, len(expansion.slopes)

@@ -10,9 +10,12 @@ A run goes through these tasks, of which a plain posterior needs only the first 
 4. `Examine` and `Train` give a warp to a mode that has pits, or in which chains are slow.
 5. `Grow` adds components where the weights say that chains would stick.
 
-A hierarchy has a schedule of its own, on the Laplace approximation to its globals' density. `Expand`
-and `Climb` take turns until that holds at its peak. Then come `Multistart` and the epochs, each
-after `Expand`. If there are several modes, or the draws prove dear, it may `GiveWay` to one sphere.
+A hierarchy's tasks see the Laplace approximation to the density of its globals.
+
+1. `Expand` and `Climb` take turns until that holds at its own peak. Then comes `Multistart`.
+2. `Walk` is an epoch, with an `Expand` before it.
+3. Once the chains are in the bulk, `Scan` checks the locals, and the globals get a warp.
+4. If there are several modes, or the draws prove dear, sweeps may `GiveWay` to one sphere.
 
 Each round of a task is short, so that a checkpoint can hold the state between any two.
 """
@@ -42,6 +45,7 @@ from pymc_smtm.tuning.state import (
     GiveWay,
     Grow,
     Multistart,
+    Scan,
     State,
     Temper,
     Train,
@@ -78,7 +82,7 @@ FEW_VALUES, MAX_GROWTH = 8, 12
 #: shrunk by twenty orders of magnitude.
 HOPELESS = 10_000
 
-#: A climb has arrived if it went less than this many standard deviations. There are at most so many.
+#: A climb has arrived if it went less than this many spreads. There are at most so many climbs.
 ARRIVED, MAX_CLIMBS = 2.0, 20
 #: One sphere over a hierarchy takes about this many evaluations for each value and effective draw.
 SPHERE_EVALS_A_VALUE = 20.0
@@ -137,6 +141,8 @@ def advance(state: State, settings: Settings, objective: Objective, chains: Poin
                 rest = EPOCH if searches or not state.walked else rest
         case Expand():
             expansion.expand(state, objective)
+        case Scan():
+            expansion.scan(state, objective)
         case Climb(rounds):
             far = expansion.climb(state, objective, chains) > ARRIVED and rounds < MAX_CLIMBS
             following = (Expand(), Climb(rounds + 1)) if far else ()
@@ -156,20 +162,24 @@ def after_epoch(state: State, settings: Settings) -> Agenda:
 
 def is_wanting(agenda: Agenda) -> bool:
     """Tell whether tuning would miss a mode or a neck if it ended before this `agenda`."""
-    return any(isinstance(task, Multistart | Temper | Examine | Train | GiveWay) for task in agenda)
+    return any(
+        isinstance(task, Multistart | Temper | Examine | Train | Scan | GiveWay) for task in agenda
+    )
 
 
 def _after_sweeps(state: State, settings: Settings) -> Agenda:
     assert state.expansion
     mixing, epoch = state.mixing, state.epoch
-    cost = mixing.time * epoch.evals / epoch.made
-    if cost > SPHERE_EVALS_A_VALUE * len(state.expansion.centre) and _may_give_way(state):
+    # The effective draws that one sphere might have made for this epoch's evaluations.
+    rival = epoch.evals / (SPHERE_EVALS_A_VALUE * len(state.expansion.centre))
+    if rival > max(mixing.ess, SMOOTH_ESS) and _may_give_way(state):
         return (GiveWay(),)
     if mixing.stuck and epoch.made > HOPELESS and not state.endless:
         return ()
     state.mixture, change = mixture.refit(state.fit(), settings)
-    if not (state.modes[0].examined or state.endless) and settings.dim <= mixture.MAX_DIM:
-        return Expand(), Examine(0), Walk()
+    ready = mixing.typical_ess > MIN_ESS and not (mixing.drifting or state.endless)
+    if ready and not state.scanned:
+        return Expand(), Scan(), *(Examine(0),) * (settings.dim <= mixture.MAX_DIM), Walk()
     enough = mixing.ess >= (SETTLED_ESS if is_loose(state, settings) else SMOOTH_ESS)
     return () if enough and change < mixture.SMALL_CHANGE and not state.endless else HIERARCHY_EPOCH
 

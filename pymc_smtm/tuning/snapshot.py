@@ -37,6 +37,10 @@ def _kind(module: str, name: str) -> type:
     """Return one of our own dataclasses. A file must not be able to name anything else."""
     ours = module.startswith(tuple(f"pymc_smtm.{package}." for package in _PACKAGES))
     kind = getattr(sys.modules.get(module), name, None) if ours else None
-    if not (isinstance(kind, type) and (is_dataclass(kind) or _fields(kind)) and kind.__module__ == module):
+    if not (
+        isinstance(kind, type)
+        and (is_dataclass(kind) or _fields(kind))
+        and kind.__module__ == module
+    ):
         raise ValueError(f"The checkpoint is damaged: its tuning names {module}.{name}.")
     return kind

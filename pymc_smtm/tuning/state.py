@@ -88,6 +88,11 @@ class Climb:
 
 
 @dataclass(frozen=True)
+class Scan:
+    """Look along each of a hierarchy's locals for another mode."""
+
+
+@dataclass(frozen=True)
 class GiveWay:
     """Put all of a hierarchy on the sphere, and begin again. It is the chains that do this."""
 
@@ -97,8 +102,10 @@ class Walk:
     """Let the chains make an epoch of transitions."""
 
 
-Task = Check | Multistart | Temper | Weigh | Examine | Train | Grow | Expand | Climb | GiveWay | Walk
-Agenda = tuple[Task, ...]
+HierarchyTask = Expand | Climb | Scan | GiveWay
+Agenda = tuple[
+    Check | Multistart | Temper | Weigh | Examine | Train | Grow | Walk | HierarchyTask, ...
+]
 
 
 @dataclass
@@ -142,6 +149,8 @@ class State:
         The density's, if it is random.
     nonfinite : bool
         Whether a transition has met a log density that is not finite.
+    scanned : bool
+        Whether a hierarchy has had its `Scan`.
     unfinished : bool
         Whether a task was given up for want of evaluations.
     found, direction, searched
@@ -178,6 +187,7 @@ class State:
     moments: Moments = field(default_factory=Moments)
     noise: Noise | None = None
     nonfinite: bool = False
+    scanned: bool = False
     unfinished: bool = False
     found: int = 0
     direction: str = ""

@@ -20,10 +20,18 @@ from pymc_smtm.targets.protocol import LogDensity
 from pymc_smtm.tuning import conclusion, modes, moves, paper, schedule, snapshot, sweeps
 from pymc_smtm.tuning.archive import Batch
 from pymc_smtm.tuning.epoch import Epoch, Mixing
-from pymc_smtm.tuning.expansion import POINTS
+from pymc_smtm.tuning.expansion import POINTS, POINTS_A_GLOBAL
 from pymc_smtm.tuning.findings import Findings, Found
 from pymc_smtm.tuning.sample import Draws
-from pymc_smtm.tuning.schedule import EPOCH, HIERARCHY, HIERARCHY_EPOCH, LOOSE_MARGIN, first_agenda, is_loose, is_wanting
+from pymc_smtm.tuning.schedule import (
+    EPOCH,
+    HIERARCHY,
+    HIERARCHY_EPOCH,
+    LOOSE_MARGIN,
+    first_agenda,
+    is_loose,
+    is_wanting,
+)
 from pymc_smtm.tuning.state import (
     Agenda,
     Climb,
@@ -78,7 +86,9 @@ def _watched(hierarchy: Hierarchy) -> Index:
     """
     count = len(hierarchy.locals)
     back = np.unique(np.geomspace(1, count, WATCHED).astype(np.intp)) if count > WATCHED else None
-    return np.append(hierarchy.globals, hierarchy.locals if back is None else hierarchy.locals[-back])
+    return np.append(
+        hierarchy.globals, hierarchy.locals if back is None else hierarchy.locals[-back]
+    )
 
 
 class Tuner:
@@ -268,7 +278,7 @@ class Tuner:
         """Take the next transitions, as in a `Tape` for each chain; tell if they end the epoch."""
         settings, state = self._settings, self.state
         if state.expansion:
-            state.epoch.keep_points(x, self._epoch_length, POINTS)
+            state.epoch.keep_points(x, self._epoch_length, POINTS + POINTS_A_GLOBAL * settings.dim)
             x, table = x[..., self._watched], table.copy()
             table[..., ROW_LP] = tried[..., -1]
         state.epoch.add(x, table, tried, self._epoch_length, self._shared and not settings.thin)

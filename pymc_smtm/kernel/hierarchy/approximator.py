@@ -28,6 +28,18 @@ class Approximator:
         self._memory.points[NEXT] = x
         return _or_zero_density(laplace.evaluate(self._any_source, self._memory))
 
+    def rises(self, x: Array, colour: int, shifts: Array) -> Array:
+        """Return what each local of a `colour` gains by each row of `shifts` from the point `x`."""
+        hierarchy, cells, rows = self.hierarchy, self._memory.cells[NEXT], []
+        holders, own = hierarchy.holders[colour], hierarchy.colours == colour
+        self.log_density(x)
+        before, y = cells.copy(), x.copy()
+        for row in shifts:
+            y[hierarchy.locals] = x[hierarchy.locals] + own * row
+            self.log_density(y)
+            rows.append(np.bincount(holders + 1, cells - before, len(own) + 1)[1:])
+        return np.where(np.isfinite(rows), rows, -math.inf)
+
     def followed(self, expansion: Expansion, x: Array) -> tuple[Array, Array]:
         """Return the locals' centres and widths at the globals of a whole point."""
         self._memory.points[NEXT] = x
@@ -42,14 +54,13 @@ class Approximator:
         laplace.differentiate(self._any_source, self._memory)
         return fit.slopes[NEXT].copy(), fit.curvatures[NEXT].copy(), fit.links[NEXT].copy()
 
-    def scores(self, expansion: Expansion, x: Array) -> Array:
-        """Return those of the locals of a whole point."""
+    def seen(self, expansion: Expansion, x: Array) -> tuple[float, Array]:
+        """Return the density that a transition sees at a whole point, and its locals' scores."""
         self._pay(self.hierarchy.probes)
-        memory = self._memory
+        memory, lp = self._memory, self.log_density(x)
         memory.points[NOW] = x
         carry.refresh(self._source(expansion), memory)
-        laplace.whiten(self.hierarchy, memory, NOW)
-        return memory.scores.copy()
+        return lp - laplace.whiten(self.hierarchy, memory, NOW), memory.scores.copy()
 
     def marginal(self, expansion: Expansion, x: Array, scores: Array | float = 0.0) -> Array:
         """Return the density that a transition sees at each row of globals, with these `scores`.
@@ -59,7 +70,9 @@ class Approximator:
         self._pay(len(x) * (self.hierarchy.probes + 1))
         self._memory.scores[:] = scores
         source, rows = self._source(expansion), np.ascontiguousarray(x)
-        return np.array([_or_zero_density(carry.carried(source, self._memory, g)) for g in rows])
+        return np.array(
+            [_or_zero_density(carry.carried(source, self._memory, g, True)) for g in rows]
+        )
 
     def given(self, expansion: Expansion, x: Array) -> tuple[Array, float, Array]:
         """Return the Gaussian's mean as a whole point, given the globals `x`.

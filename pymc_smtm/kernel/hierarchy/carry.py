@@ -33,7 +33,8 @@ from pymc_smtm.settings import Array
 #: In this share of sweeps each global also steps with the locals held still. That costs another
 #: Gaussian, but it rests on none, so it leads a chain out of a place where they are poor.
 HOLDING_SHARE = 0.1
-#: A sweep goes through the colours this often. Once leaves a third of the scores as they were.
+#: Once through the colours leaves a third of the scores as they were. Where a transition pays for a
+#: new Gaussian, a sweep therefore goes through them this often.
 PASSES = 2
 
 
@@ -41,7 +42,9 @@ def first_expansion(hierarchy: Hierarchy) -> Expansion:
     """Return one that knows nothing yet."""
     sweep = PASSES * (len(hierarchy.holders) + len(hierarchy.pairs))
     most = 2 * hierarchy.probes + len(hierarchy.globals) + sweep + 1
-    centre, none, links = map(np.zeros, (hierarchy.size, len(hierarchy.locals), len(hierarchy.rows)))
+    centre, none, links = map(
+        np.zeros, (hierarchy.size, len(hierarchy.locals), len(hierarchy.rows))
+    )
     spans = np.zeros(len(hierarchy.globals))
     trends = np.zeros((2, len(spans), len(none)))
     return Expansion(centre, centre + 1, trends, spans, none, none, links, hierarchy.globals, most)
@@ -50,29 +53,41 @@ def first_expansion(hierarchy: Hierarchy) -> Expansion:
 @compiled
 def _keep_gaussian(memory: Memory) -> None:
     fit = memory.gaussians
-    for part in (fit.centres, fit.slopes, fit.curvatures, fit.links, fit.pivots, fit.factor, fit.modes):
+    for part in (
+        fit.centres,
+        fit.slopes,
+        fit.curvatures,
+        fit.links,
+        fit.pivots,
+        fit.factor,
+        fit.modes,
+    ):
         copy(part[NEXT], part[NOW])
     fit.log_peaks[NOW] = fit.log_peaks[NEXT]
 
 
 @compiled
 def refresh(source: Source, memory: Memory) -> None:
-    """Work out the Gaussian at the chain's globals."""
-    copy(memory.points[NOW], memory.points[NEXT])
+    """Work out the Gaussian at the chain's globals. Without pooling, one serves for all."""
+    copy(
+        memory.points[NOW] if source.hierarchy.pooled else source.expansion.centre,
+        memory.points[NEXT],
+    )
     approximate(source, memory)
     _keep_gaussian(memory)
 
 
 @compiled
-def carried(source: Source, memory: Memory, x: Array) -> float:
+def carried(source: Source, memory: Memory, x: Array, anew: bool) -> float:
     """Return the density that the transition sees at the globals `x`, with the scores as they are.
 
-    The whole point, and its Gaussian, become the `NEXT`.
+    The whole point becomes the `NEXT`, and so does its Gaussian if that is made `anew`.
     """
     for k in range(len(x)):
         memory.points[NEXT, source.hierarchy.globals[k]] = x[k]
-    approximate(source, memory)
-    log_proposal = place(source.hierarchy, memory, NEXT)
+    if anew:
+        approximate(source, memory)
+    log_proposal = place(source.hierarchy, memory, NEXT if anew else NOW)
     return float(evaluate(source, memory) - log_proposal)
 
 
@@ -93,9 +108,9 @@ def _step_globals(atlas: Atlas, source: Source, memory: Memory, work: Work) -> N
 
 @compiled
 def _sweep(atlas: Atlas, source: Source, memory: Memory, work: Work) -> None:
-    if splitmix.uniform(memory.bits) < HOLDING_SHARE:
+    if source.hierarchy.pooled and splitmix.uniform(memory.bits) < HOLDING_SHARE:
         _step_globals(atlas, source, memory, work)
-    for _ in range(PASSES):
+    for _ in range(PASSES if source.hierarchy.pooled else 1):
         for colour in range(len(source.hierarchy.holders)):
             moves.turn(source, memory, colour)
         for _ in range(len(source.hierarchy.pairs)):
@@ -119,11 +134,12 @@ def _transit(
         if work.slots[1, JACOBIAN] > -math.inf:
             for j in range(0 if state.steers else len(memory.scores)):
                 memory.scores[j] = splitmix.normal(memory.bits)
-            work.slots[1, LP] = carried(source, memory, work.x[1])
+            work.slots[1, LP] = carried(source, memory, work.x[1], source.hierarchy.pooled)
     if state.steers:
         stats[ROW_LEAPS], stats[ROW_LEAP_OVERLAP] = leaps, overlap
     if state.taken:
         moves.adopt(memory)
+    if state.taken and source.hierarchy.pooled:
         _keep_gaussian(memory)
 
 

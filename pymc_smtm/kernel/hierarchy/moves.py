@@ -53,7 +53,10 @@ def turn(source: Source, memory: Memory, colour: int) -> None:
             if uniform(bits) < STEP_SHARE:
                 turned *= log_uniform(bits, SHORTEST_TURN, 1.0)
             new = (old + turned) / (1 - old * turned)
-            y[i], margins[j] = middle + radius * new, math.log((1 + new**2) / (1 + old**2) / uniform(bits))
+            y[i], margins[j] = (
+                middle + radius * new,
+                math.log((1 + new**2) / (1 + old**2) / uniform(bits)),
+            )
     evaluate(source, memory)
     holders, now, proposed = hierarchy.holders[colour], memory.cells[NOW], memory.cells[NEXT]
     for cell in range(len(holders)):

@@ -19,6 +19,8 @@ def build(uses: sparse.csr_array, colours: Index, places: Index, size: int) -> H
 
     `uses` has a row for each term, and a column for each local.
     """
+    if not (pooled := len(places) < size):
+        uses, colours, places = uses[:, :-1], colours[:-1], places[:-1]
     held, (terms, members) = np.full((uses.shape[0], colours.max() + 1), -1), uses.nonzero()
     held[terms, colours[members]] = members
     held, cells = np.unique(held, axis=0, return_inverse=True)
@@ -32,15 +34,15 @@ def build(uses: sparse.csr_array, colours: Index, places: Index, size: int) -> H
     keys = np.unique(_keys(ranks[filled], count))
     columns, rows = np.divmod(keys, count)
     entries = np.where(linked, np.searchsorted(keys, _keys(ranks[links], count)), -1)
-    by_row = np.argsort(rows, kind="stable")
+    by_row, cells = np.argsort(rows, kind="stable"), cells.ravel()
     tables = (
         np.setdiff1d(np.arange(size), places), places[order], colours[order],
-        np.append(0, np.cumsum(np.bincount(cells.ravel()))), np.argsort(cells.ravel(), kind="stable"),
+        np.append(0, np.cumsum(np.bincount(cells))), np.argsort(cells, kind="stable"),
         ranks[held].T, np.reshape(pairs, (-1, 2)), entries.reshape(len(pairs), len(held)),
         np.searchsorted(columns, np.arange(count + 1)), rows, columns,
         np.searchsorted(rows[by_row], np.arange(count + 1)), by_row,
     )  # fmt: skip
-    return Hierarchy._make(np.ascontiguousarray(table, np.intp) for table in tables)
+    return Hierarchy._make([*(np.ascontiguousarray(table, np.intp) for table in tables), pooled])
 
 
 def _both(links: Index) -> NDArray[np.bool_]:

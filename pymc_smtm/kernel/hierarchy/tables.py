@@ -38,6 +38,8 @@ class Hierarchy(NamedTuple):
         each entry's row and column.
     row_starts, by_row : ndarray
         The same entries, row after row.
+    pooled : bool
+        False if all values could be local, and there is a global only since a sphere needs one.
     """
 
     globals: Index
@@ -53,6 +55,7 @@ class Hierarchy(NamedTuple):
     columns: Index
     row_starts: Index
     by_row: Index
+    pooled: bool
 
     @property
     def size(self) -> int:
@@ -78,7 +81,7 @@ class Expansion(NamedTuple):
         How the locals' centres (first block) and the logs of their widths follow each global (row),
         for as far as its span.
     slopes, curvatures, links : ndarray
-        What is added to those of `Gaussians`: their mean over the posterior, less that at the centre.
+        Corrections to those of `Gaussians`: their mean over the posterior, less the centre's.
     globals : ndarray
         As in `Hierarchy`.
     most_evals : int
