@@ -32,7 +32,7 @@ class StepReport:
     Attributes
     ----------
     dim : int
-        How many values it samples.
+        How many values are on its sphere.
     settled : tuple of bool
         For each chain, whether its tuning rests on enough draws from the bulk.
     acceptance_rate, target_accept : float
@@ -62,6 +62,8 @@ class StepReport:
         The modes that hold draws, if there are several, in the order of ``smtm_mode``.
     crossings : int
         How often a chain changed mode.
+    swept : tuple of bool
+        For each chain, whether it swept the locals of a hierarchy.
     """
 
     dim: int
@@ -82,6 +84,7 @@ class StepReport:
     searched: int = 0
     modes: tuple[ModeReport, ...] = ()
     crossings: int = 0
+    swept: tuple[bool, ...] = ()
 
 
 @dataclass(frozen=True, repr=False)
@@ -218,6 +221,7 @@ def _summarise(idata: Any, tuning: History | None, run: History, conduct: Conduc
         searched=int(run.searched[0, -1] if hasattr(idata, SPHERE) else run.searched[:, -1].sum()),
         modes=shares_of(labels_of(idata, run)),
         crossings=int(conduct.crossings),
+        swept=tuple(map(bool, conduct.found & Found.HIERARCHY)),
     )
 
 
@@ -262,6 +266,9 @@ def _rows(step: StepReport, sound: bool) -> Iterator[str]:
     if step.tuning_evals is not None:
         tuning += f"; {_count(step.tuning_evals, 'evaluation')}"
     yield _row("Tuning", tuning)
+    if any(step.swept):
+        chains = f"{sum(step.swept)} of {_count(len(step.swept), 'chain')}"
+        yield _row("Hierarchy", f"the other values are swept, in {chains}")
     yield from _modes(step)
     if any(step.warped):
         yield _row("Warp", f"in {sum(step.warped)} of {_count(len(step.warped), 'chain')}")

@@ -66,7 +66,8 @@ class CarryingChain(Chain):
 
         That is not counted, so that a resumed run reports what an unbroken one does.
         """
-        assert kernel.expansion and (terms := evaluator.native_terms)
+        terms = evaluator.native_terms
+        assert kernel.expansion and terms
         source = Source(self._hierarchy, kernel.expansion, terms.address, terms.table)
         if self._expansion is not kernel.expansion:
             memory, self._expansion = self._carried, kernel.expansion

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -34,49 +34,59 @@ MAX_COLOURS = 8
 MOST_EVALS_A_VALUE = 10
 
 
+class Reading(NamedTuple):
+    """A `hierarchy`, a graph of its `terms`, and the shared `data` that it was read with."""
+
+    hierarchy: Hierarchy
+    terms: Any
+    data: list[Any]
+
+
 class Plates:
     """The `hierarchy` of some `unknowns`, and the compiled function of its terms."""
 
-    def __init__(
-        self, unknowns: Unknowns, hierarchy: Hierarchy, terms: Any, options: Any, data: list[Any]
-    ) -> None:
-        self.hierarchy, self._unknowns, self._options = hierarchy, unknowns, options
-        inputs, [flat] = unknowns.on_vectors([terms])
-        self._terms = FlatFunction(unknowns.model, inputs, flat, len(hierarchy.terms), options)
-        self._shared, self._data = data, [np.copy(own.get_value(borrow=True)) for own in data]
+    def __init__(self, unknowns: Unknowns, reading: Reading, options: Any) -> None:
+        self._unknowns, self._options = unknowns, options
+        self.hierarchy, self._shared = reading.hierarchy, reading.data
+        inputs, [flat] = unknowns.on_vectors([reading.terms])
+        self._terms = FlatFunction(unknowns.model, inputs, flat, len(self.hierarchy.terms), options)
+        self._data = list(map(np.copy, self._current_data()))
 
     @classmethod
     def of(cls, unknowns: Unknowns, options: Any) -> "Plates | None":
         """Return them, if sweeps may pay and Numba can compile the terms."""
-        if (found := _read(unknowns)) is None:
+        if not (reading := read(unknowns)):
             return None
-        plates = cls(unknowns, *found[:2], options, found[2])
-        if not plates._terms.compiled:
-            return None
+        plates = cls(unknowns, reading, options)
         x = unknowns.place(unknowns.point, np.random.default_rng(0))
         plates._terms.warm_up(x, unknowns.others.flatten(unknowns.point))
-        return plates
+        return plates if plates._terms.compiled else None
 
     def native(self, context: Array) -> Native | None:
         """Return the compiled terms."""
         return self._terms.native(context)
 
+    def _current_data(self) -> list[Any]:
+        return [data.get_value(borrow=True) for data in self._shared]
+
     def current(self) -> "Plates | None":
         """Return these, or others if ``pm.set_data`` has changed which terms hold which values."""
-        data = [own.get_value(borrow=True) for own in self._shared]
-        if not all(map(np.array_equal, data, self._data)):
-            found = _read(self._unknowns)
+        if not _equal(data := self._current_data(), self._data):
             if not (
-                found and all(map(np.array_equal, list[Any](found[0]), list[Any](self.hierarchy)))
+                (reading := read(self._unknowns)) and _equal(reading.hierarchy, self.hierarchy)
             ):
                 return Plates.of(self._unknowns, self._options)
             self._data = list(map(np.copy, data))
         return self
 
 
-def _read(unknowns: Unknowns) -> tuple[Hierarchy, Any, list[Any]] | None:
-    """Return the hierarchy under the data as it is now, a graph of its terms, and that data."""
-    model, point, roles = unknowns.model, unknowns.point, unknowns.roles
+def _equal(some: Sequence[Any], others: Sequence[Any]) -> bool:
+    return all(map(np.array_equal, some, others))
+
+
+def read(unknowns: Unknowns) -> Reading | None:
+    """Return the hierarchy under the data as it is now, if sweeps may pay."""
+    model, roles, size = unknowns.model, unknowns.roles, unknowns.layout.size
     places = {name: np.arange(part.start, part.stop) for name, part, _, _ in unknowns.layout.parts}
     candidates = _candidates(unknowns, places)
     if not _enough(candidates, places):
@@ -84,28 +94,31 @@ def _read(unknowns: Unknowns) -> tuple[Hierarchy, Any, list[Any]] | None:
     discrete = [value for value in unknowns.own if value in model.discrete_value_vars]
     terms = kept_in_range(model, roles.rounded, summands(model, [*discrete, *candidates]))
     terms = [term for term in terms if not is_idle_check(term)]
-    reader = _Reader(unknowns, terms, point)
-
-    # A variable that is coupled throughout would hide the patterns of the others.
-    plates: list[Any] = []
-    for value in candidates:
-        if _colours(
-            reader.terms_of([value]), min(len(places[value.name]) // LEAST_UNITS, MAX_COLOURS)
-        ):
-            plates += [value] if not plates or _colours(reader.terms_of([*plates, value])) else []
-    if not _enough(plates, places):
+    reader = _Reader(unknowns, terms)
+    if not _enough(plates := _chosen(reader, candidates, places), places):
         return None
-    found, size = reader.terms_of(plates), unknowns.layout.size
-    own, shades = np.concatenate([places[value.name] for value in plates]), _colours(found)
+
+    found, own = reader.terms_of(plates), np.concatenate([places[value.name] for value in plates])
+    # All the terms that hold no local make one more.
     rest = [term.sum() for term in terms if not reads(term, [*plates, *roles.summed])]
-    uses = sparse.csr_array(
-        sparse.vstack([found.matrix, sparse.csr_array((1, len(own)), dtype=bool)])
-    )
-    hierarchy = pattern.build(uses, np.array(shades), own, size)
+    uses = sparse.vstack([found.matrix, sparse.csr_array((1, len(own)), dtype=bool)], format="csr")
+    hierarchy = pattern.build(uses, np.array(_colours(found)), own, size)
     if hierarchy.probes * len(hierarchy.globals) / 2 > MOST_EVALS_A_VALUE * size:
         return None
     vector = joined([*found.vectors, sum(rest, pt.constant(np.float64(0)))])
-    return hierarchy, vector, shared_inputs(terms)
+    return Reading(hierarchy, vector, shared_inputs(terms))
+
+
+def _chosen(reader: "_Reader", candidates: list[Any], places: Mapping[str, Index]) -> list[Any]:
+    """Return those of the `candidates` that need few colours, alone and with the earlier ones."""
+    plates: list[Any] = []
+    for value in candidates:
+        most = min(len(places[value.name]) // LEAST_UNITS, MAX_COLOURS)
+        if _colours(reader.terms_of([value]), most) and (
+            not plates or _colours(reader.terms_of([*plates, value]))
+        ):
+            plates.append(value)
+    return plates
 
 
 def _candidates(unknowns: Unknowns, places: Mapping[str, Index]) -> list[Any]:
@@ -135,10 +148,12 @@ def _colours(terms: Terms, most: int = MAX_COLOURS) -> list[int]:
 class _Reader:
     """Reads `terms` as `Structure` does, but for a block of summed labels gives one term."""
 
-    def __init__(self, unknowns: Unknowns, terms: list[Any], point: Mapping[str, Any]) -> None:
+    def __init__(self, unknowns: Unknowns, terms: list[Any]) -> None:
         plain, self._summation = unknowns.plain(terms), unknowns.roles.summation
-        self._plain = Structure(unknowns.model, plain, point)
-        self._labelled = Structure(unknowns.model, [t for t in terms if t not in plain], point)
+        self._plain = Structure(unknowns.model, plain, unknowns.point)
+        self._labelled = Structure(
+            unknowns.model, [t for t in terms if t not in plain], unknowns.point
+        )
 
     def terms_of(self, variables: Sequence[Any]) -> Terms:
         """Return the terms that read `variables`, and those of all the blocks."""

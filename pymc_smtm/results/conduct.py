@@ -87,8 +87,9 @@ MODES = Finding(
     True,
     "Tuning found separate regions that each hold mass: the posterior has more than one mode, and "
     "the draws may miss one or weigh them wrongly.",
-    "Only SMTM or SRWM on the whole model, with adapt='auto', leaps between modes. If that is what "
-    "ran, raise search and tune, or add a constraint that leaves one mode.",
+    "Only SMTM or SRWM on the whole model, with adapt='auto', leaps between modes, and not in a "
+    "hierarchy of over 400 values. If that is what ran, raise search and tune, or add a constraint "
+    "that leaves one mode.",
 )
 _CROSSINGS = Finding(
     "modes",

@@ -23,6 +23,10 @@ POOR_OVERLAP = (
     "The fitted density and the posterior overlap too little. Raise draws, or reparameterise the "
     "model."
 )
+_SKEWED_LOCALS = (
+    "This hierarchy has too many values that are not normal given the rest, so no density can be "
+    "fitted to all of them. Compare such models by cross-validation, as with arviz.loo."
+)
 _UNNORMALISED = (
     "The model's prior may not integrate to 1, and a run cannot afford to find out. Call "
     "log_evidence(result, model), which estimates its integral."
@@ -115,7 +119,8 @@ def from_leaps(idata: Any) -> tuple[Bridge, list[str]]:
         bridge = replace(bridge, value=value, error=math.hypot(bridge.error, error))
     sampled = posterior.drop_vars(notes.get(BLOBS, "").split("/"), errors="ignore")
     doubts += check_mixing(idata, sampled.assign(lp=(("chain", "draw"), run.lp)))
-    return bridge, doubts + [POOR_OVERLAP] * (not bridge.overlaps) + [_DISAGREE] * (not agree)
+    poor = _SKEWED_LOCALS if (conduct.found & Found.HIERARCHY).any() else POOR_OVERLAP
+    return bridge, doubts + [poor] * (not bridge.overlaps) + [_DISAGREE] * (not agree)
 
 
 def _bridge(run: History, chains: Any) -> Bridge:

@@ -24,6 +24,8 @@ from pymc_smtm.tuning.findings import Findings, Found
 #: The group that holds a run's fitted sphere, its attribute for `Findings.direction`, and its
 #: variable for the codes in `Findings.relations`.
 SPHERE, UNBOUNDED, RELATIONS = "smtm_sphere", "unbounded_direction", "relations"
+#: Its attribute for the number of a hierarchy's locals, which that sphere lacks.
+SWEPT = "swept_values"
 #: Its attribute that says why a run ended short of ``ess``: a line of message, and one of remedy.
 SHORTFALL = "shortfall"
 #: Its attributes for `Findings.improper_priors`, and for the names of the blobs, parted by slashes.
@@ -121,6 +123,8 @@ def build(
         BLOBS: "/".join(blocks[0].blobs if blocks else ()),
         SHORTFALL: shortfall and f"{shortfall.message}\n{shortfall.remedy}",
     }
+    if kernel.expansion:
+        groups[SPHERE].attrs[SWEPT] = len(kernel.expansion.slopes)
     groups[SPHERE].attrs.update({name: text for name, text in texts.items() if text})
     attrs = {
         "created_at": datetime.datetime.now(datetime.UTC).isoformat(),
@@ -162,7 +166,8 @@ def fitted_sphere(result: Any) -> dict[str, Any]:
     """Return the sphere that a run ended with, as options for a later run.
 
     After a run with a warp, it is the best sphere without one. After a run with several modes, it
-    is the largest mode's, and a warning says so.
+    is the largest mode's, and a warning says so. A run that swept a hierarchy had no sphere over all
+    its values, so it gives no options, and the later run tunes afresh.
 
     Parameters
     ----------
@@ -186,6 +191,8 @@ def fitted_sphere(result: Any) -> dict[str, Any]:
             "not keep one."
         )
     found = getattr(getattr(result, "sample_stats", None), "smtm_findings", 0)
+    if sphere.attrs.get(SWEPT):
+        return {}
     if np.any(np.asarray(found) & Found.LEAPING):
         warnings.warn(
             "This run had more than one mode, and its fitted sphere describes only the largest. A "

@@ -73,8 +73,8 @@ def carrying(state: State, objective: Objective) -> Objective:
 
     At the locals' mean, each one's skew adds to the error. In a draw they mostly cancel.
     """
-    assert state.expansion and (approximator := objective.approximator)
-    assert objective.whole is not None
+    approximator = objective.approximator
+    assert state.expansion and approximator and objective.whole is not None
     scores = approximator.seen(state.expansion, objective.whole)[1]
     return replace(objective, logp=partial(approximator.marginal, state.expansion, scores=scores))
 
