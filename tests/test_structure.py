@@ -20,7 +20,7 @@ from scipy import sparse
 from pymc_smtm.model import patterns
 from pymc_smtm.model.graph import joined
 from pymc_smtm.model.roles import assign
-from pymc_smtm.model.structure import Structure, colours
+from pymc_smtm.model.structure import Structure, colours, is_idle_check, summands
 from pymc_smtm.model.unknowns import Unknowns
 
 pytestmark = pytest.mark.filterwarnings(
@@ -42,6 +42,8 @@ x = pt.tensor("x", shape=(3, 4))
 k, j = (pt.tensor(name, dtype="int64", shape=(3,)) for name in "kj")
 A = np.random.default_rng(0).uniform(1, 2, (4, 4))
 ROWS, MASK = np.arange(3), np.array([True, False, True])
+#: It is not square, and a whole row and a whole column are zero.
+HOLES = A[:3] * [[1, 0, 0, 1], [0, 0, 0, 0], [1, 1, 0, 0]]
 
 EXACT = {
     "elementwise": pt.exp(x) * k[:, None],
@@ -71,6 +73,20 @@ EXACT = {
     "dot with a vector": pt.dot(x, A[0]),
     "matmul with a vector": x @ A[0],
     "batched matmul": x.reshape((3, 2, 2)) @ A[:2],
+    "zeros on the left": pt.dot(HOLES, x.T),
+    "zeros on the right": pt.dot(x, HOLES.T),
+    "zeros times a vector": pt.dot(HOLES, x[1]),
+    "a vector times zeros": pt.dot(x[:, 1], HOLES),
+    "a vector of zeros on the left": pt.dot(HOLES[:, 0], x),
+    "a vector of zeros on the right": pt.dot(x, HOLES[0]),
+    "matmul with zeros on the left": pt.matmul(HOLES.T, x),
+    "matmul with zeros on the right": x.T @ HOLES,
+    "matmul of zeros and a vector": pt.matmul(HOLES, x[1]),
+    "zeros on both sides": pt.dot(pt.dot(HOLES.T, x), HOLES.T),
+    "nothing but zeros": pt.dot(x, np.zeros((4, 2))),
+    "first of a split": pt.split(x, [1, 3], n_splits=2, axis=1)[0],
+    "middle of a split": pt.split(x, [1, 2, 1], n_splits=3, axis=-1)[1],
+    "split after an empty part": pt.split(x, [0, 1, 2], n_splits=3, axis=0)[2],
     "joined": pt.concatenate([x, A, x[::-1]]),
     "joined on the last axis": pt.concatenate([A[:3], x], axis=-1),
     "stacked scalars": pt.stack([x[0, 1], 1.0, x[2, 2]]),
@@ -115,6 +131,11 @@ COARSE = {
     "new axis and unknown index": x[None, :, k],
     "unknown length": pt.alloc(x[0], k[0], 4).sum(axis=0),
     "unknown shape": x.reshape((j[0] + 1, -1))[0, :4],
+    "batched matmul with zeros": x.reshape((3, 1, 4)) @ HOLES.T,
+    "a batch of zeros": pt.matmul(HOLES.reshape(3, 1, 4), x.T),
+    "unknown zeros": pt.dot(HOLES * j[:, None], x.T),
+    "unknown split": pt.split(x, [j[0], 4 - j[0]], n_splits=2, axis=1)[1][:, 0],
+    "split by a source": pt.split(x, [k[0], 4 - k[0]], n_splits=2, axis=1)[1][:, 0],
     "lazy branch": pytensor.ifelse(k[0] > 0, x, x[::-1]),
 }
 
@@ -160,6 +181,13 @@ def test_a_pattern_too_large_to_hold_becomes_one_row():
     many = pt.tensor(shape=(3000,))
     [pattern] = patterns.patterns_of([many - many.sum()], [many])
     assert pattern.shape is None
+    assert pattern.rows.toarray().all()
+
+
+def test_a_product_with_too_many_nonzeros_lacks_no_dependence(monkeypatch):
+    monkeypatch.setattr(patterns, "MAX_ENTRIES", 0)
+    many, weights = pt.tensor(shape=(100,)), 1 - np.eye(3, 100)
+    [pattern] = patterns.patterns_of([pt.dot(weights, many[:, None])], [many])
     assert pattern.rows.toarray().all()
 
 
@@ -458,3 +486,117 @@ def test_independent_counts_take_one_colour():
     roles, _ = roles_of(model)
     assert not roles.summed and not roles.rounded
     assert colours(roles.swept_terms.matrix) == [0] * N
+
+
+def uses_of(model, value):
+    """Return which elements of `value` each term holds, once it is seen to move with no others."""
+    point, rng = model.initial_point(0), np.random.default_rng(5)
+    terms = Structure(model, summands(model, [value]), point).terms_of([value])
+    function = pytensor.function(
+        model.value_vars, joined(terms.vectors), mode=PLAIN, on_unused_input="ignore"
+    )
+    start, uses = rng.normal(size=point[value.name].shape), terms.matrix.toarray()
+    shifts = np.eye(start.size).reshape(-1, *start.shape)
+    base, *moved = (function(**point | {value.name: start + shift}) for shift in (0, *shifts))
+    np.testing.assert_array_equal(uses, (np.abs(np.array(moved) - base) > 1e-9).T)
+    return uses
+
+
+WALKS = {
+    "scalar": lambda: pm.GaussianRandomWalk(
+        "u", pm.Normal("drift"), pm.HalfNormal("sigma"), init_dist=pm.Normal.dist(), steps=7
+    ),
+    "batched": lambda: pm.GaussianRandomWalk(
+        "u", sigma=pm.HalfNormal("sigma"), init_dist=pm.Normal.dist(), shape=(2, 8)
+    ),
+    "multivariate": lambda: pm.MvGaussianRandomWalk(
+        "u",
+        mu=np.zeros(2),
+        cov=(np.eye(2) + 1) * pm.HalfNormal("sigma"),
+        init_dist=pm.MvNormal.dist(np.zeros(2), np.eye(2)),
+        steps=7,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WALKS)
+def test_the_terms_of_a_random_walk_hold_only_neighbours(name):
+    with pm.Model() as model:
+        value = model.rvs_to_values[WALKS[name]()]
+    times = np.repeat(np.arange(8), 2) if name == "multivariate" else np.arange(16) % 8
+    assert {np.ptp(times[row.nonzero()]) for row in uses_of(model, value)} == {0, 1}
+
+
+DESIGNS = {
+    "on the left": lambda design, u: design @ u[:, 0],
+    "on the right": lambda design, u: pt.dot(u[:, 0], design.T),
+    "on the left of a matrix": lambda design, u: pt.dot(design, u),
+    "on the right of a matrix": lambda design, u: u.T @ design.T,
+}
+
+
+@pytest.mark.parametrize("data", [False, True], ids=["constant", "data"])
+@pytest.mark.parametrize("name", DESIGNS)
+def test_a_design_of_indicators_gives_each_term_one_effect(name, data):
+    indicators = np.eye(5)[np.arange(N) % 5]
+    with pm.Model() as model:
+        u = pm.Normal("u", shape=(5, 2))
+        design = pm.Data("design", indicators) if data else pt.constant(indicators)
+        penalise(DESIGNS[name](design, u))
+    assert (uses_of(model, model.rvs_to_values[u]).sum(axis=1) == 1).all()
+    if data:
+        pm.set_data({"design": indicators + np.roll(indicators, 1, axis=1)}, model)
+        assert uses_of(model, model.rvs_to_values[u]).sum(axis=1).max() == 2
+
+
+ONES = np.ones(N, int)
+
+
+def bounded(condition):
+    return pm.Potential("bounded", check_parameters(pt.as_tensor(Y), condition))
+
+
+def flips(p):
+    return pm.Bernoulli("y", p, observed=SEEN[:, 0])
+
+
+#: Each has checks, of which so many are idle.
+CHECKS = {
+    "logits": (lambda u: pm.Bernoulli("y", logit_p=u, observed=SEEN[:, 0]), 2),
+    "sigmoid": (lambda u: flips(pm.math.invlogit(u)), 2),
+    "trials that are data": (
+        lambda u: pm.Binomial("y", pm.Data("n", 3), logit_p=u, observed=ONES),
+        2,
+    ),
+    "constant trials, also checked": (lambda u: pm.Binomial("y", 3, logit_p=u, observed=ONES), 3),
+    "wider bound": (lambda u: bounded(pt.sigmoid(u) <= 2), 1),
+    "bound on the left": (lambda u: bounded(pt.ge(1, pt.sigmoid(u))), 1),
+    "no sigmoid": (flips, 0),
+    "twice a sigmoid": (lambda u: flips(2 * pt.sigmoid(u) - 0.5), 0),
+    "scale": (lambda u: observe(0, u), 0),
+    "narrower above": (lambda u: bounded(pt.sigmoid(u) <= 0.9), 0),
+    "narrower below": (lambda u: bounded(pt.sigmoid(u) >= 0.1), 0),
+    "at least one": (lambda u: bounded(pt.sigmoid(u) >= 1), 0),
+    "at most zero": (lambda u: bounded(pt.sigmoid(u) <= 0), 0),
+    "strictly below one": (lambda u: bounded(pt.sigmoid(u) < 1), 0),
+    "strictly above zero": (lambda u: bounded(pt.sigmoid(u) > 0), 0),
+    "one narrower of many": (lambda u: bounded(pt.sigmoid(u) <= np.linspace(0.9, 2, N)), 0),
+    "two sigmoids": (lambda u: bounded(pt.sigmoid(u) <= pt.sigmoid(u[::-1])), 0),
+    "unknown bound": (lambda u: bounded(pt.sigmoid(u) <= pm.Normal("top", 1)), 0),
+    "data above": (lambda u: bounded(pt.sigmoid(u) <= pm.Data("top", 1.0)), 0),
+    "data below": (lambda u: bounded(pt.sigmoid(u) >= pm.Data("bottom", 0.0)), 0),
+    "a bound made of data": (lambda u: bounded(pt.sigmoid(u) <= 2 * pm.Data("top", 1.0)), 0),
+    "a constant term": (lambda u: pm.Potential("p", pt.switch(pt.sigmoid(u) <= 1, 1, -np.inf)), 0),
+    "a real term": (lambda u: pm.Potential("p", pt.switch(pt.sigmoid(u) <= 1, u, -np.inf)), 0),
+}
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_a_check_is_idle_only_if_no_value_or_data_can_fail_it(name):
+    check, count = CHECKS[name]
+    with pm.Model() as model:
+        check(pm.Normal("u", shape=N))
+    idle = list(filter(is_idle_check, summands(model, model.value_vars)))
+    assert len(idle) == count
+    function = pytensor.function(model.value_vars[:1], idle, mode=PLAIN, on_unused_input="ignore")
+    assert not any(map(np.any, function(np.sinh(5 * Y)) or ()))
