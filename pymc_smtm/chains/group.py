@@ -182,6 +182,8 @@ class Chains:
         for chain, x, lp in zip(self.members, points, lps, strict=True):
             chain.put(x, lp)
         self.charge(evals, nonfinite)
+        if self._tuner.state.expansion and not self.started:
+            self._tuner.state.starts = np.array(points)
         self.started = True
 
     def charge(self, evals: int, nonfinite: int = 0) -> None:
@@ -193,7 +195,7 @@ class Chains:
         if not self._tuner.task_due:
             return False
         if self._tuner.gives_way:
-            self._put_all_on_the_sphere()
+            self._give_way(evaluator)
             return True
         before, members = (evaluator.count, evaluator.nonfinite), self.members
         # Each chain may need more evaluations, where it lands.
@@ -206,6 +208,16 @@ class Chains:
         if evaluator.remote and self.random:
             raise ValueError(RANDOM_ON_WORKERS)
         return True
+
+    def _give_way(self, evaluator: Evaluator) -> None:
+        """Begin again on one sphere, and from the starts: sweeps that fail may have gone astray."""
+        starts, before = self._tuner.state.starts, evaluator.count
+        lps = evaluator.distinct_values(starts)
+        self._put_all_on_the_sphere()
+        for chain, x, lp in zip(self.members, starts, lps, strict=False):
+            if lp > -math.inf:
+                chain.put(x, lp)
+        self.charge(evaluator.count - before)
 
     def _land(self, evaluator: Evaluator) -> None:
         if landing := self._tuner.take_landing(evaluator.prior):

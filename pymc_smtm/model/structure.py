@@ -114,9 +114,9 @@ def _conditions(check: Any) -> Iterator[Any]:
 
 
 def is_idle_check(term: Any) -> bool:
-    """Tell whether one of the `summands` only checks that a sigmoid lies between 0 and 1.
+    """Tell whether one of the `summands` is a check that cannot fail.
 
-    That would take a third of the time of a logistic regression.
+    That a sigmoid is at most 1 would take a third of the time of a logistic regression.
     """
     if not (term.owner and scalar_kind(term.owner.op) is ps.Switch):
         return False

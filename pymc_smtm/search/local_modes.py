@@ -13,8 +13,8 @@ from pymc_smtm.settings import Array
 
 #: The distances that are tried, in widths. Nearer, leaps cross often enough for tuning to see it.
 DISTANCES = np.geomspace(10.0, 1e4, 38)
-#: A maximum counts if it is less than this far below the local's own place, and this far above the
-#: lowest on the way. It then holds about a tenth of the local's mass, or more.
+#: A maximum counts if it is less than this far below the local's own place, and if the way falls
+#: this far below both. It then holds about a tenth of the local's mass, or more.
 DEPTH = 2.0
 #: It is sought on this many points between its neighbours, so many times over.
 POINTS, ROUNDS = 9, 5
@@ -44,4 +44,4 @@ def _finds_one(rises: Callable[[Array], Array], units: Array) -> bool:
         best = heights.argmax(axis=0).clip(1, POINTS - 2)
         low, high = grid[best - 1, columns], grid[best + 1, columns]
     tops = heights.max(axis=0)
-    return bool((found & (tops > -DEPTH) & (tops > valleys + DEPTH)).any())
+    return bool((found & (tops > -DEPTH) & (np.minimum(tops, 0) > valleys + DEPTH)).any())

@@ -25,7 +25,8 @@ def of_modes(state: State) -> int:
     found = _leaping(modes.shares_of(state.modes)) if len(state.modes) > 1 else 0
     if not (state.placed and (search := state.search) and search.known.peaks):
         return found
-    if search.chosen:
+    # A hierarchy's approximation may have a minor peak of its own, on which all the chains began.
+    if search.chosen and (search.apart or not state.expansion):
         homes = (search.known.peaks[k] for k in set(search.homes) - {-1})
         dropped = state.dropped if state.leaps else ()
         found |= Found.MOVED * any(

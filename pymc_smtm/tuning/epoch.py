@@ -119,9 +119,8 @@ class Epoch:
             sums = np.stack([count * x.var(axis=1), (np.diff(x, axis=1) ** 2).sum(axis=1)]).sum(1)
             self.jumps = self.jumps + sums if self.jumps.size else sums
 
-    def keep_points(self, x: Array, length: int, count: int) -> None:
-        """Keep about `count` points of the whole epoch. Call it before `add`."""
-        stride = max(1, length * len(x) // count)
+    def keep_points(self, x: Array, stride: int) -> None:
+        """Keep one in `stride` of the next transitions' whole points. Call it before `add`."""
         self.points += (x[:, (-self.made - 1) % stride :: stride].reshape(-1, x.shape[2]).copy(),)
 
     @property

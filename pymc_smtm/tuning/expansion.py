@@ -19,15 +19,18 @@ from pymc_smtm.settings import Array
 from pymc_smtm.tuning.findings import Found
 from pymc_smtm.tuning.state import State
 
-#: An expansion is fitted to about this many draws of an epoch, and this many more for each global.
+#: An expansion is fitted to at least this many draws, and this many more for each global.
 POINTS, POINTS_A_GLOBAL = 32, 4
+#: A long epoch gives one in this many, which adds a fifth to its cost, up to the second number.
+STRIDE, MOST_POINTS = 32, 256
 #: The centre follows a global for this many of its standard deviations. A trend ends in a neck.
 SPAN = 4.0
 #: The penalty on a trend in units of that, which tames those of globals that have moved together.
 RIDGE = 0.5
-#: Under this `_loss` nine moves in ten survive the carrying, so no refit is made. A change of the
-#: second number is as bad as any.
-SMALL_LOSS, HOPELESS_CHANGE = 0.15, 1e6
+#: No refit is made under this `_loss`, or under this autocorrelation time, for it would not pay.
+SMALL_LOSS, SHORT_TIME = 0.1, 3.0
+#: In `_loss`, a gap of this many roots is no fault, and a change of the second number is the worst.
+USUAL_GAP, HOPELESS_CHANGE = 2.0, 1e12
 #: Newton's method on the locals makes at most this many steps, each halved at most so often.
 MAX_STEPS, MAX_HALVINGS = 30, 12
 #: It ends once no local moves by this share of its width, and no width by this many e-folds.
@@ -36,9 +39,17 @@ SMALL_MOVE, SMALL_CHANGE = 0.3, 0.3
 MOST_CHANGE, ROUNDS = 30.0, 4
 
 
+def stride(transitions: int, globals_: int) -> int:
+    """Return the stride between the draws to keep, in an epoch of so many `transitions` in all."""
+    count = max(POINTS + POINTS_A_GLOBAL * globals_, min(transitions // STRIDE, MOST_POINTS))
+    return max(1, transitions // count)
+
+
 def expand(state: State, objective: Objective) -> None:
     """Fit the expansion to the last epoch's points, or until there are any at the first chain."""
     assert state.expansion and objective.approximator and objective.whole is not None
+    if len(state.points) and state.mixing.time < SHORT_TIME and not state.mixing.drifting:
+        return
     if len(state.points):
         found = _refitted(state.expansion, objective.approximator, state.points)
     else:
@@ -117,18 +128,19 @@ def _refitted(expansion: Expansion, approximator: Approximator, points: Array) -
 
 
 def _loss(expansion: Expansion, approximator: Approximator, points: Array) -> float:
-    """Measure how ill the globals carry the locals, by swapping the scores of pairs of draws.
+    """Measure on pairs of draws how ill the globals carry the locals, and how ill these are fitted.
 
-    That would change nothing if the scores were independent of the globals.
+    Under a perfect Gaussian, swapping a pair's scores would change nothing. And their densities
+    would differ only as those of the globals do, by about the root of their number.
     """
-    changes, half = [], len(points) // 2
+    changes, half, usual = [], len(points) // 2, USUAL_GAP * math.sqrt(len(expansion.globals))
     for pair in zip(points[:half], points[half:], strict=False):
         (own, one), (other, two) = (approximator.seen(expansion, x) for x in pair)
         swapped = (
             float(approximator.marginal(expansion, x[None, expansion.globals], scores)[0])
             for x, scores in zip(pair, (two, one), strict=True)
         )
-        changes.append(abs(sum(swapped) - own - other))
+        changes += [abs(sum(swapped) - own - other), max(abs(own - other) - usual, 0.0)]
     return float(np.log1p(np.fmin(changes, HOPELESS_CHANGE)).mean()) if changes else 0.0
 
 

@@ -129,8 +129,8 @@ class State:
         Whether the chains' starts were given, and are not prior draws.
     archive, draws
         The evaluated points, and the chains' in the last epoch or a tempered population.
-    points : ndarray
-        A few of those draws, if they are a hierarchy's, as whole points.
+    points, starts : ndarray
+        For a hierarchy, a few of those draws as whole points, and where its chains began.
     search : Search or None
         The latest, under way or finished.
     placed, dropped : tuple of Peak
@@ -173,6 +173,7 @@ class State:
     archive: Archive = field(default_factory=Archive)
     draws: Draws = field(default_factory=Draws)
     points: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    starts: Array = field(default_factory=lambda: np.zeros((0, 0)))
     search: Search | None = None
     placed: tuple[Peak, ...] = ()
     dropped: tuple[Peak, ...] = ()

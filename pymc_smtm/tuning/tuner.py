@@ -17,10 +17,9 @@ from pymc_smtm.kernel.transition import ROW_LP, ROW_NONFINITE, Move
 from pymc_smtm.search.density import Exhausted, Objective, Points
 from pymc_smtm.settings import Array, Index, Settings
 from pymc_smtm.targets.protocol import LogDensity
-from pymc_smtm.tuning import conclusion, modes, moves, paper, schedule, snapshot, sweeps
+from pymc_smtm.tuning import conclusion, expansion, modes, moves, paper, schedule, snapshot, sweeps
 from pymc_smtm.tuning.archive import Batch
 from pymc_smtm.tuning.epoch import Epoch, Mixing
-from pymc_smtm.tuning.expansion import POINTS, POINTS_A_GLOBAL
 from pymc_smtm.tuning.findings import Findings, Found
 from pymc_smtm.tuning.sample import Draws
 from pymc_smtm.tuning.schedule import (
@@ -278,7 +277,7 @@ class Tuner:
         """Take the next transitions, as in a `Tape` for each chain; tell if they end the epoch."""
         settings, state = self._settings, self.state
         if state.expansion:
-            state.epoch.keep_points(x, self._epoch_length, POINTS + POINTS_A_GLOBAL * settings.dim)
+            state.epoch.keep_points(x, expansion.stride(self._epoch_length * len(x), settings.dim))
             x, table = x[..., self._watched], table.copy()
             table[..., ROW_LP] = tried[..., -1]
         state.epoch.add(x, table, tried, self._epoch_length, self._shared and not settings.thin)
