@@ -19,10 +19,10 @@ from pymc_smtm.settings import Array
 from pymc_smtm.tuning.findings import Found
 from pymc_smtm.tuning.state import State
 
-#: An expansion is fitted to at least this many draws, and this many more for each global.
-POINTS, POINTS_A_GLOBAL = 32, 4
+#: A refit takes at least this many draws, and this many more for each global.
+POINTS, POINTS_A_GLOBAL = 64, 8
 #: A long epoch gives one in this many, which adds a fifth to its cost, up to the second number.
-STRIDE, MOST_POINTS = 32, 256
+STRIDE, MOST_POINTS = 16, 512
 #: The centre follows a global for this many of its standard deviations. A trend ends in a neck.
 SPAN = 4.0
 #: The penalty on a trend in units of that, which tames those of globals that have moved together.
@@ -117,13 +117,17 @@ def _at_the_peak(expansion: Expansion, approximator: Approximator, start: Array)
 
 
 def _refitted(expansion: Expansion, approximator: Approximator, points: Array) -> Expansion:
-    """Return the best for these draws: the same, or a new one with trends or without."""
-    if (loss := _loss(expansion, approximator, points)) < SMALL_LOSS:
+    """Return the best for these draws: the same, or a new one with trends or without.
+
+    Half the draws fit them, and the other half judge them.
+    """
+    points, held_out = points[::2], points[1::2]
+    if (loss := _loss(expansion, approximator, held_out)) < SMALL_LOSS:
         return expansion
     best = loss, expansion
     for guess in _amid(expansion, approximator, points):
         new = _corrected(guess, approximator, points)
-        best = min(best, (_loss(new, approximator, points), new), key=itemgetter(0))
+        best = min(best, (_loss(new, approximator, held_out), new), key=itemgetter(0))
     return best[1]
 
 
