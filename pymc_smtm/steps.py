@@ -87,7 +87,7 @@ class _Step(ArrayStepShared):
         settings = check_settings(unknowns.sphere.size, self._sphere, **options)
         check_executor(executor)
         super().__init__(variables, make_shared_replacements(point, variables, model), blocked, rng)
-        density = ModelDensity(unknowns, compile_kwargs)
+        density = ModelDensity(unknowns, compile_kwargs, settings.free_to_sweep)
         if settings.fitted and self._sphere and not (density.others.size or density.sweeps):
             density.prior_mass()  # Once for all chains, in whatever process.
         self._stepper = Stepper(density, settings, executor, self.rng, compile_kwargs)

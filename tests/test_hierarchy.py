@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -206,6 +207,18 @@ def test_a_random_walk_has_its_long_waves():
     assert found["sample_stats"]["n_transitions"].max() <= 5
     for t in 0, count // 2, count - 1:
         assert_moments(found["posterior"]["level"][..., t], means[t], spreads[t])
+
+
+def test_bambis_random_slopes_are_cheap():
+    bambi, rng = pytest.importorskip("bambi"), np.random.default_rng(5)
+    subject, day = np.repeat(np.arange(18), 10), np.tile(np.arange(10.0), 18)
+    y = rng.normal(250, 25, 18)[subject] + rng.normal(10, 6, 18)[subject] * day
+    data = pd.DataFrame({"y": rng.normal(y, 26), "day": day, "subject": subject.astype(str)})
+    model = bambi.Model("y ~ day + (day|subject)", data)
+    model.build()
+    found = run(model.backend.model, discard_tuned_samples=False)
+    assert dim_of(found) == 5
+    assert evals(found) < 150 * report(found).ess
 
 
 def test_labels_are_summed_out_within_each_units_terms():

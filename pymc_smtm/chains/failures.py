@@ -49,7 +49,8 @@ def with_any_hole(
     if hole is None:
         return findings
     side = hole.side * (evaluator.space.way(hole.index) if evaluator.space else 1)
-    code = evaluator.density.layout.codes()[hole.index] | {-1: codes.LOW, 0: 0, 1: codes.HIGH}[side]
+    place = kernel.expansion.globals[hole.index] if kernel.expansion else hole.index
+    code = evaluator.density.layout.codes()[place] | {-1: codes.LOW, 0: 0, 1: codes.HIGH}[side]
     detail = (
         f"That is about {hole.share:.0%} of its mass or more, and one such point is "
         f"{evaluator.describe(chain.completed(hole.x[None])[0])}."

@@ -20,6 +20,7 @@ from pymc_smtm.kernel.warp import TANH, Warp
 from pymc_smtm.kernel.weights import GLOBAL
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.blobs import Blobs
+from pymc_smtm.targets.protocol import Plated
 from pymc_smtm.tuning.findings import Findings, Relation
 from pymc_smtm.tuning.necks import Neck
 from pymc_smtm.tuning.snapshot import TAG
@@ -125,6 +126,13 @@ class State:
     def exact(self) -> bool:
         """Whether chains that go on from here make the draws of an unbroken run."""
         return self.frozen or self.snapshot is not None
+
+    def suits(self, plates: Plated | None) -> bool:
+        """Tell whether any expansion that it has is one of these `plates`."""
+        if not (expansion := self.kernel.expansion) or not plates:
+            return not expansion
+        same_links = len(expansion.links) == len(plates.hierarchy.rows)
+        return same_links and np.array_equal(expansion.globals, plates.hierarchy.globals)
 
     @property
     def needs(self) -> list[str]:

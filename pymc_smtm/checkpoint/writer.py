@@ -110,7 +110,10 @@ class Checkpoint:
         assert self.stored
         state, journal = self.stored.state, Journal.from_records(self.stored.journal)
         cause = f"a newer release, which added {self.stored.needs}" if self.stored.needs else None
-        if cause := cause or recognition.difference(self.stored, options, target, evaluator):
+        cause = cause or recognition.difference(self.stored, options, target, evaluator)
+        if not (cause or state.suits(target.density.plates)):
+            cause = "a model whose hierarchy had other locals"
+        if cause:
             raise CheckpointError(
                 f"{self._path} was written with {cause}. It was left untouched: repeat the "
                 "original call to resume it, or choose another path."

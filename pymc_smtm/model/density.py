@@ -59,7 +59,9 @@ class ModelDensity:
     prior_draws: PriorDraws | None = None
     logits: NDArray[np.bool_] | bool
 
-    def __init__(self, unknowns: Unknowns, options: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, unknowns: Unknowns, options: dict[str, Any] | None = None, with_plates: bool = True
+    ) -> None:
         self.unknowns, self.layout, self.others = unknowns, unknowns.layout, unknowns.others
         self._model = model = unknowns.model
         self.reach = half_periods(model, unknowns.sphere)
@@ -72,7 +74,7 @@ class ModelDensity:
         self._guard = Guard(unknowns, options) if has_black_box(logp) else None
         self.sweeps = sweeps_of(unknowns, bool(self._guard), options)
         # A hierarchy's terms are evaluated many times a transition, and only by compiled code.
-        swept = self._logp.compiled and not (self._guard or self.sweeps)
+        swept = with_plates and self._logp.compiled and not (self._guard or self.sweeps)
         self.plates = Plates.of(unknowns, options) if swept else None
         self.tied: list[str] = []
         self.rest: FlatFunction | None = None

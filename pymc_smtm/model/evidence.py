@@ -134,7 +134,7 @@ def _density_of(model: Any) -> tuple[Any, ModelDensity]:
     _check_unswept(
         unknowns := Unknowns(model, choose_variables(model, None), model.initial_point())
     )
-    return model, ModelDensity(unknowns)
+    return model, ModelDensity(unknowns, with_plates=False)
 
 
 def _check_unswept(unknowns: Unknowns) -> None:

@@ -125,7 +125,9 @@ class Stepper:
     def restore(self, record: dict[str, Any], rng: np.random.Generator) -> None:
         """Go back to a snapshot."""
         self._begin(rng)
-        self._chains.restore(replace(State.from_record(record), rngs=[rng.bit_generator.state]))
+        if not (state := State.from_record(record)).suits(self._plates):
+            return  # New data has made other locals, for which tuning must begin again.
+        self._chains.restore(replace(state, rngs=[rng.bit_generator.state]))
         self._transitions, self._stay, self._spell = record["stays"]
         self._seen, self._crossings = record["seen"], record["crossings"]
 

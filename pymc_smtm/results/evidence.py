@@ -24,8 +24,9 @@ POOR_OVERLAP = (
     "model."
 )
 _SKEWED_LOCALS = (
-    "This hierarchy has too many values that are not normal given the rest, so no density can be "
-    "fitted to all of them. Compare such models by cross-validation, as with arviz.loo."
+    "This hierarchy has too many values that are not normal given the rest for its own leaps to "
+    "tell. Up to 400 values, call log_evidence(result, model). Beyond that, compare models by "
+    "cross-validation, as with arviz.loo."
 )
 _UNNORMALISED = (
     "The model's prior may not integrate to 1, and a run cannot afford to find out. Call "

@@ -25,7 +25,6 @@ from pymc_smtm.tuning.sample import Draws
 from pymc_smtm.tuning.schedule import (
     EPOCH,
     HIERARCHY,
-    HIERARCHY_EPOCH,
     LOOSE_MARGIN,
     first_agenda,
     is_loose,
@@ -130,7 +129,7 @@ class Tuner:
         self, kernel: Kernel, findings: Findings, elapsed: int, codes: tuple[int, ...]
     ) -> None:
         """Begin again from a kernel that `elapsed` transitions came to. See `State` for `codes`."""
-        self._begin(HIERARCHY_EPOCH if kernel.expansion else EPOCH, kernel.mixture, kernel.log_step)
+        self._begin((Walk(),) if kernel.expansion else EPOCH, kernel.mixture, kernel.log_step)
         state, level = self.state, kernel.move.log_level
         state.modes = modes.of_kernel(
             kernel.mixture, findings.necks, level if level < math.inf else 0.0
