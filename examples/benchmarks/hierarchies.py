@@ -39,7 +39,7 @@ def effects(name, size, mean=0.0):
 
 
 def slopes(groups=300, each=8):
-    """An intercept and a slope for each group, with normal noise."""
+    """Lines seen through normal noise, with an intercept and a slope for each group."""
     rng = np.random.default_rng(1)
     group, x = np.repeat(np.arange(groups), each), rng.normal(size=groups * each)
     y = rng.normal(rng.normal(1, 1, groups)[group] + rng.normal(0.5, 0.5, groups)[group] * x)
