@@ -268,7 +268,7 @@ def _rows(step: StepReport, sound: bool) -> Iterator[str]:
     yield _row("Tuning", tuning)
     if any(step.swept):
         chains = f"{sum(step.swept)} of {_count(len(step.swept), 'chain')}"
-        yield _row("Hierarchy", f"the other values are swept, in {chains}")
+        yield _row("Hierarchy", f"only its globals are on the sphere, in {chains}")
     yield from _modes(step)
     if any(step.warped):
         yield _row("Warp", f"in {sum(step.warped)} of {_count(len(step.warped), 'chain')}")

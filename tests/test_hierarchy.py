@@ -13,6 +13,8 @@ from step_helpers import assert_moments, short_runs
 import pymc_smtm
 from pymc_smtm import SMTM, SMTMWarning, compile_model, load_checkpoint, log_evidence
 from pymc_smtm.diagnostics import report
+from pymc_smtm.kernel.hierarchy.approximator import Approximator
+from pymc_smtm.kernel.hierarchy.carry import first_expansion
 from pymc_smtm.model import plates
 from pymc_smtm.model.unknowns import Unknowns
 
@@ -90,7 +92,17 @@ def test_a_centred_plate_is_sampled_down_its_neck(result):
     assert_plate(result)
 
 
-def test_so_is_its_other_form():
+def test_rounding_makes_no_false_peak_far_down_the_neck(centred):
+    found = centred._density.plates
+    approximator = Approximator(found.hierarchy, found.native(np.empty(0)), lambda count: None)
+    scores = np.random.default_rng(0).normal(size=GROUPS)
+    log_taus = np.linspace(-80, -8, 300)
+    rows = np.column_stack([np.ones(300), log_taus])
+    seen = approximator.marginal(first_expansion(found.hierarchy), rows, scores)
+    assert (seen < seen[-1] + 1).all()
+
+
+def test_the_other_form_is_sampled_too():
     assert_plate(run(plate(centred=False)))
 
 
@@ -107,7 +119,7 @@ def test_the_log_density_on_record_is_the_models(centred, result):
 def test_the_report_tells_of_the_sweeps(result):
     told = report(result, var_names=["mu", "tau"])
     assert told.ok and told.steps[0].swept == (True,) * 4
-    assert "the other values are swept" in str(told)
+    assert "only its globals are on the sphere" in str(told)
 
 
 def test_the_evidence_is_the_exact_one(result):

@@ -195,30 +195,36 @@ def approximate(source: Source, memory: Memory) -> None:
 
 
 @compiled
-def whiten(hierarchy: Hierarchy, memory: Memory, k: int) -> float:
-    """Keep the scores of point `k`, and return its Gaussian's log density there."""
-    fit, gaps, square = memory.gaussians, memory.scratch, 0.0
-    for j in range(len(gaps)):
-        gaps[j] = memory.points[k, hierarchy.locals[j]] - fit.modes[k, j]
-    for j in range(len(gaps)):
-        score = fit.pivots[k, j] * gaps[j]
+def _log_density(hierarchy: Hierarchy, memory: Memory, k: int, x: Array, scores: Array) -> float:
+    """Return that of Gaussian `k` at the point `x`, and write the `scores` of its locals."""
+    fit, square = memory.gaussians, 0.0
+    for j in range(len(scores)):
+        scores[j] = x[hierarchy.locals[j]] - fit.modes[k, j]
+    for j in range(len(scores)):
+        score = fit.pivots[k, j] * scores[j]
         for entry in range(hierarchy.starts[j], hierarchy.starts[j + 1]):
-            score += fit.factor[k, entry] * gaps[hierarchy.rows[entry]]
-        memory.scores[j] = score
+            score += fit.factor[k, entry] * scores[hierarchy.rows[entry]]
+        scores[j] = score
         square += score**2
     return float(fit.log_peaks[k] - square / 2)
+
+
+@compiled
+def whiten(hierarchy: Hierarchy, memory: Memory, k: int) -> float:
+    """Keep the scores of point `k`, and return its Gaussian's log density there."""
+    return _log_density(hierarchy, memory, k, memory.points[k], memory.scores)
 
 
 @compiled
 def place(hierarchy: Hierarchy, memory: Memory, k: int) -> float:
     """Give the `NEXT` point the locals that have the scores under Gaussian `k`.
 
-    Returns that one's log density there.
+    Returns that one's log density at the point as it is rounded. Far down a neck each local rounds
+    to its mean, and the scores that were meant would make that look far likelier than it is.
     """
-    fit, gaps, square = memory.gaussians, memory.scratch, 0.0
+    fit, gaps, y = memory.gaussians, memory.scratch, memory.points[NEXT]
     copy(memory.scores, gaps)
     _solve_upper(hierarchy, fit, k, gaps)
     for j in range(len(gaps)):
-        memory.points[NEXT, hierarchy.locals[j]] = fit.modes[k, j] + gaps[j]
-        square += memory.scores[j] ** 2
-    return float(fit.log_peaks[k] - square / 2)
+        y[hierarchy.locals[j]] = fit.modes[k, j] + gaps[j]
+    return _log_density(hierarchy, memory, k, y, gaps)
