@@ -12,6 +12,8 @@ from step_helpers import assert_moments, short_runs
 
 import pymc_smtm
 from pymc_smtm import SMTM, SMTMWarning, compile_model, load_checkpoint, log_evidence
+from pymc_smtm.chains import group
+from pymc_smtm.chains.run import Run
 from pymc_smtm.diagnostics import report
 from pymc_smtm.kernel.hierarchy.approximator import Approximator
 from pymc_smtm.kernel.hierarchy.carry import first_expansion
@@ -49,8 +51,8 @@ def plate(centred=True, readings=READINGS):
             theta = pm.Normal("theta", mu, tau, shape=count)
         else:
             theta = pm.Deterministic("theta", mu + tau * pm.Normal("z", shape=count))
-        group = pm.Data("group", np.repeat(np.arange(count), 2))
-        pm.Normal("y", theta[group], 1, observed=readings.ravel())
+        index = pm.Data("group", np.repeat(np.arange(count), 2))
+        pm.Normal("y", theta[index], 1, observed=readings.ravel())
     return model
 
 
@@ -166,6 +168,15 @@ def test_a_checkpoint_resumes_to_the_same_draws(centred, result, tmp_path):
     for whole in resumed, load_checkpoint(options["checkpoint"]):
         np.testing.assert_array_equal(whole["posterior"]["theta"], result["posterior"]["theta"])
     assert evals(resumed) == evals(result)
+
+
+def test_a_run_can_tune_again_from_a_defended_kernel(centred, monkeypatch):
+    monkeypatch.setattr(group, "FITTING_TIME", 0)
+    monkeypatch.setattr(Run, "_spoilt", lambda run, draws: not run._chains.restarts)
+    found = run(centred, discard_tuned_samples=False)
+    assert dim_of(found) == 2
+    assert_plate(found)
+    assert log_evidence(found).value == pytest.approx(exact_plate()[1], abs=0.1)
 
 
 def test_a_run_that_was_stored_on_one_sphere_goes_on_there(monkeypatch, tmp_path):

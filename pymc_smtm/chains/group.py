@@ -33,6 +33,7 @@ from pymc_smtm.tuning.epoch import MAX_NUMBERS
 from pymc_smtm.tuning.findings import Findings, Found
 from pymc_smtm.tuning.mixture import defended
 from pymc_smtm.tuning.necks import tally
+from pymc_smtm.tuning.schedule import FITTING_TIME
 from pymc_smtm.tuning.tuner import MAX_THIN
 
 
@@ -205,7 +206,8 @@ class Chains(Ensemble):
                 kernel, findings = self._tuner.finish(self._positions(), most_thin)
             if kernel.move.leap_share:  # Without leaps there is no evidence.
                 findings = findings.with_prior(evaluator.density.prior_mass())
-                if evaluator.density.rough and not kernel.expansion:
+                # A hierarchy's warp rests on its Gaussian, and slow chains show that to be poor.
+                if evaluator.density.rough or (kernel.expansion and findings.time > FITTING_TIME):
                     kernel = replace(kernel, mixture=defended(kernel.mixture))
             if evaluator.density.rough or kernel.sweep:
                 findings = replace(findings, found=int(findings.found | Found.DISCRETE))

@@ -114,7 +114,7 @@ def defended(mixture: Mixture) -> Mixture:
     """Add a wide copy of each mode's sphere, which bounds the weights (Hesterberg 1995).
 
     The posterior of an integer is rough, and has stray cells of some mass far from its bulk. Tuning
-    seldom meets those, and a chain that does would stick.
+    seldom meets those, and a chain that does would stick. So would one in a neck that a warp lacks.
     """
     shares = np.bincount(mixture.modes, mixture.weights)
     own = [sphere.affine for sphere in mixture.spheres[: len(shares)]]

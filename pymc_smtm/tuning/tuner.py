@@ -129,6 +129,8 @@ class Tuner:
         self, kernel: Kernel, findings: Findings, elapsed: int, codes: tuple[int, ...]
     ) -> None:
         """Begin again from a kernel that `elapsed` transitions came to. See `State` for `codes`."""
+        if kernel.expansion:  # Any other sphere is a defensive one, which tuning does without.
+            kernel = replace(kernel, mixture=Mixture.of(kernel.mixture.spheres[0]))
         self._begin((Walk(),) if kernel.expansion else EPOCH, kernel.mixture, kernel.log_step)
         state, level = self.state, kernel.move.log_level
         state.modes = modes.of_kernel(

@@ -101,8 +101,9 @@ def _step_globals(atlas: Atlas, source: Source, memory: Memory, work: Work) -> N
             moves.step_alone(source, memory, places[k])
             x[k] = memory.points[NOW, places[k]]
     refresh(source, memory)
-    log_density = atlases.locate(atlas, x, work.scratch)[0]
-    work.slots[0, JACOBIAN] = atlas.numbers[sphere, atlases.LOG_FACTOR] - log_density
+    # On one sphere the transition leaves out that one's constant.
+    constant = atlas.numbers[0, atlases.LOG_FACTOR] if len(atlas.numbers) == 1 else 0.0
+    work.slots[0, JACOBIAN] = constant - atlases.locate(atlas, x, work.scratch)[0]
     atlases.lift(atlas, sphere, x, work.z[0], work.scratch)
 
 
@@ -149,7 +150,7 @@ def advance(
 ) -> None:
     """Make all the transitions of a `tape`, each after a sweep, and record whole points.
 
-    The move has one try, and the atlas one sphere. A sweep's seed ends each row of random numbers.
+    The move has one try, and the atlas one mode. A sweep's seed ends each row of random numbers.
     The last column of ``tried`` gets the density that the transition sees at the chain's point.
     """
     state = work.registers[0]
