@@ -23,6 +23,7 @@ from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.native import Native
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.transition import JACOBIAN, ROW_EVALS, ROW_LP, ROW_SIZE, Move, Tape, Work
+from pymc_smtm.tuning.mixture import defended
 
 #: A planted bug must show in fewer draws than a right move is given.
 DRAWS, FEW_DRAWS = 3000, 1000
@@ -110,8 +111,10 @@ class Walker:
     """One chain on the skewed target. Its moves come from `code`, which may hold a bug."""
 
     def __init__(self, kind, code):
-        self.source, self.sphere = skewed(kind)
-        self.hierarchy, self.atlas = self.source.hierarchy, Mixture.of(self.sphere).atlas
+        self.source, self.sphere = skewed("complete" if kind == "defended" else kind)
+        self.mixture = Mixture.of(self.sphere)
+        self.mixture = defended(self.mixture) if kind == "defended" else self.mixture
+        self.hierarchy, self.atlas = self.source.hierarchy, self.mixture.atlas
         self.code, self.rng = code, np.random.default_rng(2)
         self.memory, self.work = Memory.empty(self.hierarchy), Work.empty(self.dim, True, 1)
         if not inspect.ismodule(code):
@@ -136,11 +139,14 @@ class Walker:
         work = self.work
         work.x[0] = self.x[self.hierarchy.globals]
         work.z[0], work.slots[0, JACOBIAN] = self.sphere.lift(work.x[0])
+        if len(self.mixture) > 1:
+            work.slots[0, JACOBIAN] = -self.mixture.locate(work.x[:1])[0][0]
 
     def tape(self, length, stride=1):
         self.lift()
         self.work.registers.view(np.ndarray)[:] = 0
-        noise = self.rng.normal(size=(length, transition.noise_width(self.work, 1, 1) + 1))
+        width = transition.noise_width(self.work, 1, len(self.mixture)) + 1
+        noise = self.rng.normal(size=(length, width))
         widths = SIZE, ROW_SIZE, self.dim + 1
         return Tape(noise, stride, *(np.zeros((length // stride, width)) for width in widths))
 
@@ -192,7 +198,8 @@ def assert_up_to_date(walker, fresh, move):
             assert same(kept[NOW], made[NOW]), "stale Gaussian"
     if MOVES[move][0] is carry:
         assert same(walker.work.x[0], fresh.work.x[0]), "stale globals"
-        assert same(walker.work.z[0], fresh.work.z[0]), "stale lift"
+        # Among several spheres, each step lifts the point for itself.
+        assert len(walker.mixture) > 1 or same(walker.work.z[0], fresh.work.z[0]), "stale lift"
         assert same(walker.work.slots[0, JACOBIAN], fresh.work.slots[0, JACOBIAN]), "stale lift"
 
 
@@ -222,6 +229,10 @@ def test_a_move_keeps_its_target(move, kind):
         moving = hierarchy.locals if move in ("turn", "renew") else np.arange(SIZE)
     assert (changed[moving] > 0.1).all()
     assert not np.delete(changed, moving).any()
+
+
+def test_a_chain_on_two_spheres_keeps_its_target():
+    assert (assert_invariant("advance", "defended", carry, DRAWS) > 0.1).all()
 
 
 def test_the_skewed_target_has_the_three_kinds_of_hierarchy():
