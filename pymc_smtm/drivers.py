@@ -12,7 +12,8 @@ from pymc_smtm.chains.driver import drive
 from pymc_smtm.chains.plan import check_plan
 from pymc_smtm.settings import Settings, check_settings
 from pymc_smtm.targets.function import PlainDensity
-from pymc_smtm.targets.plain import likelihood_target, logp_target
+from pymc_smtm.targets.likelihood import likelihood_target, transform_target
+from pymc_smtm.targets.plain import logp_target
 from pymc_smtm.targets.protocol import Target
 
 if TYPE_CHECKING:
@@ -207,8 +208,9 @@ def sample_logp(
 
 def sample_likelihood(
     loglike: Callable[..., Any],
-    prior: Sequence[Any] | Mapping[str, Any],
+    prior: Sequence[Any] | Mapping[str, Any] | Callable[..., Any],
     *,
+    ndim: int | None = None,
     periodic: Sequence[int | str] = (),
     x0: Any = None,
     vectorized: bool = False,
@@ -238,17 +240,23 @@ def sample_likelihood(
     loglike : callable
         ``loglike(x, *args, **kwargs)`` returns the log likelihood and any blobs, as ``logp`` does
         in `sample_logp`. It is never called outside the prior's support.
-    prior : list or dict
-        An entry for each value: a frozen continuous SciPy distribution, ``(low, high)`` for a
-        uniform prior, or a number for a fixed value. With a list, `loglike` gets a vector and the
-        result holds ``x``. With a dict, it gets a dict, and the result holds each free name.
+    prior : list, dict or callable
+        An entry for each value: a SciPy distribution, continuous or discrete; ``(low, high)`` for
+        a uniform prior; or a number for a fixed value. With a list, `loglike` gets a vector and the
+        result holds ``x``. With a dict, it gets a dict, and the result holds each free name. There,
+        an entry may also be a multivariate normal, t or Dirichlet. Or a prior transform, which maps
+        a point of the unit cube to such a vector or dict.
+    ndim : int, optional
+        The dimension of that cube.
     periodic : list of int or str
-        The positions or names of angles, whose prior's support gives their period.
+        The positions or names of angles, whose prior's support gives their period. With a
+        transform, they are positions in the cube.
     x0 : array_like, dict or list of dict, optional
-        One start, or one for each chain. By default they are prior draws.
+        One start, or one for each chain. By default, and always with a transform, they are prior
+        draws.
     vectorized : bool, default False
         Whether `loglike` takes k points at once, as rows or as a dict of arrays, and returns k
-        values. k is at most `batch_size`.
+        values. k is at most `batch_size`. A transform then takes rows too.
     args, kwargs : optional
         Passed on to `loglike`.
     draws, ess, tune, chains, cores, N, random_seed, progressbar, discard_tuned_samples
@@ -270,7 +278,12 @@ def sample_likelihood(
     """
     plan = check_plan(locals())
     make = partial(PlainDensity, "loglike", loglike, args, kwargs, vectorized)
-    target = likelihood_target(make, prior, x0, periodic, plan.chains)
+    if callable(prior) and not isinstance(prior, Mapping):
+        target = transform_target(make, prior, ndim, x0, periodic, bool(vectorized))
+    elif ndim is not None:
+        raise TypeError(f"ndim={ndim!r} is only for a prior that is a function. Leave it out.")
+    else:
+        target = likelihood_target(make, prior, x0, periodic, plan.chains)
     return drive(target, _settings(target, N, step_options), plan)
 
 

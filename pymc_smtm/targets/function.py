@@ -1,6 +1,6 @@
 """A plain Python function as a density."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +18,7 @@ if TYPE_CHECKING:  # Workers load this module, and need no Numba or xarray.
 class PlainDensity:
     """A user's `function`, known to them as `name`, whose answers are checked.
 
-    If `fixed` is not None the function takes a dict, in which those entries stand as given.
+    It takes what `arguments` makes of the values, if that is given.
     """
 
     prior: Callable[[Array, Array], Array] | None = None
@@ -37,7 +37,7 @@ class PlainDensity:
         kwargs: Any,
         vectorized: bool,
         layout: Layout,
-        fixed: Mapping[str, Any] | None = None,
+        arguments: Callable[[Array], Any] | None = None,
     ) -> None:
         if not callable(function):
             raise TypeError(
@@ -50,13 +50,11 @@ class PlainDensity:
         self._name, self._function = name, function
         self._args, self._kwargs = args, dict(kwargs or {})
         self.vectorized, self.layout = bool(vectorized), layout
-        self._keys = None if fixed is None else list(layout.shapes)
-        self._fixed = {} if vectorized else dict(fixed or {})
+        self._arguments = arguments
 
     def __call__(self, x: Array, context: Array) -> Any:
         """Return the log density, or a list of them."""
-        keys = self._keys
-        given = x if keys is None else dict(zip(keys, x.T, strict=True)) | self._fixed
+        given = self._arguments(x) if self._arguments else x
         answer = self._function(given, *self._args, **self._kwargs)
         if self.vectorized:
             return read_many(answer, x.shape, self._name)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -109,3 +109,20 @@ class Layout:
         parts = [f"{labels[i]} {steps[i]:+.3g}" for i in moved[:MAX_SHOWN]]
         more = [f"and {len(moved) - MAX_SHOWN} more"] * (len(moved) > MAX_SHOWN)
         return f"the direction ({', '.join(parts + more)})"
+
+
+class MappedLayout(Layout):
+    """Values that are shown by the variables in the layout `shown`, which `rows` makes of them."""
+
+    def __init__(
+        self, values: Mapping[str, Any], free: Index, rows: Callable[[Array], Array], shown: Layout
+    ) -> None:
+        super().__init__(values, free=free)
+        self._rows, self._variables = rows, shown
+
+    def describe(self, x: Array) -> str:
+        """Show a point by those variables, or as it is if the map itself fails there."""
+        try:
+            return self._variables.describe(self._rows(x[None])[0])
+        except Exception:
+            return f"the point ({', '.join(map(repr, x.tolist()))}) of the unit cube"

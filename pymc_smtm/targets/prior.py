@@ -11,8 +11,8 @@ from pymc_smtm.settings import Array
 from pymc_smtm.targets.support import Support, check_interval, is_number
 
 _FORMS = (
-    "Give a frozen continuous SciPy distribution such as scipy.stats.norm(0, 1), (low, high) for "
-    "a uniform prior, or a number for a fixed value."
+    "Give a frozen SciPy distribution such as scipy.stats.norm(0, 1), (low, high) for a uniform "
+    "prior, or a number for a fixed value. A vector may be multivariate normal, t or Dirichlet."
 )
 
 
@@ -102,11 +102,6 @@ def _check_distribution(name: str, entry: Any) -> Any:
     family = getattr(entry, "dist", entry)
     # SciPy exports no base class of its newer distributions, such as Normal.
     kinds = {kind.__name__ for kind in type(entry).__mro__}
-    if isinstance(family, scipy.stats.rv_discrete) or "DiscreteDistribution" in kinds:
-        raise TypeError(
-            f"{name} is a discrete distribution, and this sampler moves continuous values only. "
-            "Sum the likelihood over its values, fix it to a number, or use a PyMC model."
-        )
     if isinstance(entry, scipy.stats.rv_continuous):
         raise TypeError(
             f"{name} is the family {entry.name}, which is not frozen. Call it with its "
@@ -116,5 +111,5 @@ def _check_distribution(name: str, entry: Any) -> Any:
         isinstance(family, scipy.stats.rv_continuous)
         or kinds & {"ContinuousDistribution", "Mixture"}
     ):
-        raise TypeError(f"{name} is {entry!r}, which is not the prior of one value. {_FORMS}")
+        raise TypeError(f"{name} is {entry!r}, which is not a prior that is known here. {_FORMS}")
     return entry

@@ -1,6 +1,6 @@
 """The starts that a user gives for a plain function, by position or by name."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,21 +24,28 @@ def check_starts(x0: Any, chains: int) -> Array:
     return starts
 
 
-def in_order(x0: Any, names: Sequence[str], fixed: Mapping[str, Any], source: str) -> Any:
-    """Turn starts that have names into vectors in the order of `names`, and leave others alone.
+def in_order(
+    x0: Any, shapes: Mapping[str, tuple[int, ...]], fixed: Mapping[str, Any], source: str
+) -> Any:
+    """Turn starts that have names into vectors in the order of `shapes`, and leave others alone.
 
     Dicts have names, and so do pandas' Series and DataFrames if their labels are strings. Those
     that are `fixed` may be left out. `source` is the option that gave the names.
     """
     if isinstance(x0, list | tuple):
-        return [in_order(start, names, fixed, source) for start in x0]
+        return [in_order(start, shapes, fixed, source) for start in x0]
     if not (hasattr(x0, "keys") and any(isinstance(key, str) for key in x0.keys())):  # noqa: SIM118
         return x0
     given = {**fixed, **x0}
-    if wrong := set(names) ^ set(given):
+    if wrong := set(shapes) ^ set(given):
         raise ValueError(
             f"x0 and {source} differ in {', '.join(sorted(map(repr, wrong)))}: give a start for "
-            f"each of {[name for name in names if name not in fixed]}."
+            f"each of {[name for name in shapes if name not in fixed]}."
         )
-    columns = (check_numbers(f"x0[{name!r}]", given[name]) for name in names)
+    columns = []
+    for name, shape in shapes.items():
+        value = check_numbers(f"x0[{name!r}]", given[name])
+        if shape and value.shape[-1:] != shape:
+            raise ValueError(f"x0[{name!r}] has shape {value.shape}: give {shape[0]} values.")
+        columns += list(np.moveaxis(value, -1, 0)) if shape else [value]
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
