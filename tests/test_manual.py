@@ -59,6 +59,8 @@ def test_the_ports_recover_the_true_values(tmp_path):
         "amplitude": (2.0, 0.055),
         "offset": (1.0, 0.039),
         "phase": (0.0, 0.028),
+        "lower": (3.0, 0.024),
+        "upper": (6.5, 0.024),
     }
     assert set(found) == set(expected)
     for name, (truth, spread) in expected.items():
