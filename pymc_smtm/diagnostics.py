@@ -14,7 +14,7 @@ from pymc_smtm.results.efficiency import check_efficiency
 from pymc_smtm.results.findings import Finding
 from pymc_smtm.results.history import History, bulk_of, group_of, notes_of, read_steps, values_of
 from pymc_smtm.results.learned import learned
-from pymc_smtm.results.output import SHORTFALL, SPHERE
+from pymc_smtm.results.output import BLOBS, SHORTFALL, SPHERE, TUNING_EVALS
 from pymc_smtm.results.shares import ModeReport, check_shares, labels_of, shares_of
 from pymc_smtm.tuning.findings import Found
 
@@ -47,7 +47,7 @@ class StepReport:
     n_evals, n_nonfinite : int
         Evaluations of the log density, and how many of them were not finite.
     tuning_evals : int or None
-        Evaluations while tuning; None if the result has no warmup groups.
+        Evaluations while tuning; None for a result of ``pm.sample`` with no warmup groups.
     longest_stay : int
         The most transitions that a chain spent on one point, counted in whole draws.
     latitude_mean, latitude_std : float or None
@@ -102,6 +102,8 @@ class Report:
         One for each step method from this package, in the order in which they ran.
     findings : tuple of Finding
         The serious ones come first.
+    ess_of : str
+        The variable with that effective sample size.
     """
 
     chains: int
@@ -110,6 +112,7 @@ class Report:
     rhat: float
     steps: tuple[StepReport, ...]
     findings: tuple[Finding, ...]
+    ess_of: str = ""
 
     @property
     def ok(self) -> bool:
@@ -124,8 +127,12 @@ class Report:
     def __repr__(self) -> str:
         lines = [
             f"{_count(self.chains, 'chain')} of {_count(self.draws, 'draw')}",
+            _row("Calls", _calls(self.steps)),
             _row("Largest R-hat", _known(self.rhat, "{:.3f}")),
-            _row("Smallest ESS", _known(self.ess, "{:,.0f}")),
+            _row(
+                "Smallest ESS",
+                _known(self.ess, "{:,.0f}") + (self.ess_of and f", for {self.ess_of}"),
+            ),
             _row("Cost", _known(self.evals_per_ess, "{:,.1f} evaluations for each effective draw")),
         ]
         several = len(self.steps) > 1
@@ -153,8 +160,8 @@ def report(idata: Any, *, var_names: str | Sequence[str] | None = None) -> Repor
         `~pymc_smtm.sample`, `~pymc_smtm.sample_likelihood`, `~pymc_smtm.sample_logp` or
         `~pymc_smtm.load_checkpoint`.
     var_names : str or list of str, optional
-        The variables whose R-hat and effective sample size count. By default all of the
-        posterior, with deterministics and the variables of other step methods.
+        The variables whose R-hat and effective sample size count. By default all but blobs,
+        with deterministics and the variables of other step methods.
 
     Returns
     -------
@@ -185,7 +192,7 @@ def report(idata: Any, *, var_names: str | Sequence[str] | None = None) -> Repor
         steps.append(_summarise(idata, tuning, sampling, conduct))
         found = *check_conduct(conduct), *check_shares(steps[-1].modes), *check_efficiency(sampling)
         findings += [replace(finding, step=index) for finding in found]
-    posterior = _chosen(posterior, var_names)
+    posterior = _chosen(idata, var_names)
     convergence = Convergence.of(posterior)
     # Chains that had not settled may be apart for want of time.
     unexplained = not {"modes", "tuning", "improper"} & {f.topic for f in findings if f.serious}
@@ -196,11 +203,13 @@ def report(idata: Any, *, var_names: str | Sequence[str] | None = None) -> Repor
         findings.append(Finding("ess", True, *shortfall.split("\n")))
     findings.sort(key=lambda finding: not finding.serious)
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
-    return Report(chains, draws, convergence.ess, convergence.rhat, tuple(steps), tuple(findings))
+    figures = convergence.ess, convergence.rhat
+    return Report(chains, draws, *figures, tuple(steps), tuple(findings), convergence.ess_of)
 
 
 def _summarise(idata: Any, tuning: History | None, run: History, conduct: Conduct) -> StepReport:
     step_size = float(np.median(run.step_size[:, -1]))
+    tuning_evals = notes_of(idata).get(TUNING_EVALS) if tuning is None else tuning.evals.sum()
     return StepReport(
         dim=run.dim,
         settled=tuple(map(bool, run.settled[:, -1])),
@@ -211,7 +220,7 @@ def _summarise(idata: Any, tuning: History | None, run: History, conduct: Conduc
         thin=float(run.transitions.mean()),
         n_evals=int(run.evals.sum()),
         n_nonfinite=int(run.nonfinite.sum()),
-        tuning_evals=None if tuning is None else int(tuning.evals.sum()),
+        tuning_evals=None if tuning_evals is None else int(tuning_evals),
         longest_stay=int(conduct.longest_stay.max()),
         latitude_mean=None if run.latitude is None else float(run.latitude.mean()),
         latitude_std=None if run.latitude is None else float(run.latitude.std()),
@@ -219,15 +228,16 @@ def _summarise(idata: Any, tuning: History | None, run: History, conduct: Conduc
         learned=learned(idata, run),
         # A driver's chains share one search.
         searched=int(run.searched[0, -1] if hasattr(idata, SPHERE) else run.searched[:, -1].sum()),
-        modes=shares_of(labels_of(idata, run)),
+        modes=shares_of(labels_of(idata, run), _chosen(idata, None)),
         crossings=int(conduct.crossings),
         swept=tuple(map(bool, conduct.found & Found.HIERARCHY)),
     )
 
 
-def _chosen(posterior: Any, var_names: str | Sequence[str] | None) -> Any:
+def _chosen(idata: Any, var_names: str | Sequence[str] | None) -> Any:
+    posterior = group_of(idata, "posterior")
     if var_names is None:
-        return posterior
+        return posterior.drop_vars(notes_of(idata).get(BLOBS, "").split("/"), errors="ignore")
     names = [var_names] if isinstance(var_names, str) else list(var_names)
     if not names or any(name not in posterior.data_vars for name in names):
         raise ValueError(f"var_names={var_names!r} must name some of {list(posterior.data_vars)}.")
@@ -246,6 +256,13 @@ def _row(label: str, text: str) -> str:
     return f"  {label:<15}{text}"
 
 
+def _calls(steps: Sequence[StepReport]) -> str:
+    after = sum(step.n_evals for step in steps)
+    if any(step.tuning_evals is None for step in steps):
+        return f"{after:,} after tuning; those of tuning were discarded"
+    return f"{after + sum(step.tuning_evals or 0 for step in steps):,} in all, with tuning"
+
+
 def _modes(step: StepReport) -> Iterator[str]:
     if step.searched:
         yield _row("Search", f"from {_count(step.searched, 'extra start')}")
@@ -257,6 +274,8 @@ def _modes(step: StepReport) -> Iterator[str]:
     for k, mode in sorted(enumerate(step.modes), key=lambda pair: -pair[1].share)[:MAX_LISTED]:
         rhat = "" if math.isnan(mode.rhat) else f", R-hat {mode.rhat:.3f}"
         yield _row("", f"mode {k}: share {mode.share:.3f} +/- {mode.error:.3f}{rhat}")
+        if mode.place:
+            yield _row("", "  at " + ", ".join(f"{name} = {x:.4g}" for name, x in mode.place))
     if len(step.modes) > MAX_LISTED:
         yield _row("", f"and {len(step.modes) - MAX_LISTED} more")
 
@@ -281,7 +300,9 @@ def _rows(step: StepReport, sound: bool) -> Iterator[str]:
     )
     yield _row("Step size", f"{step.step_size:.3g}{' (at its cap)' if step.at_cap else ''}")
     yield _row("Thinning", f"{step.thin:,.1f} transitions a draw")
-    yield _row("Evaluations", f"{step.n_evals:,}, of which {step.n_nonfinite:,} not finite")
+    yield _row(
+        "Evaluations", f"{step.n_evals:,} after tuning, of which {step.n_nonfinite:,} not finite"
+    )
     yield _row("Longest stay", _count(step.longest_stay, "transition"))
     if step.latitude_mean is not None:
         yield _row(

@@ -200,7 +200,7 @@ def plot_modes(idata: Any) -> "Figure":
         raise ValueError(
             "There are no modes to plot: all draws are in one. If you expect more, raise search."
         )
-    modes = shares_of(labels := labels_of(idata, run))
+    modes = shares_of(labels := labels_of(idata, run), group_of(idata, "posterior"))
     rows, size = np.arange(len(modes)), (9.0, 2.5 + 0.15 * len(modes))
     fig, (left, right) = plt.subplots(1, 2, figsize=size, sharey=True, layout="constrained")
     left.barh(rows, [m.share for m in modes], xerr=[2 * m.error for m in modes], color="0.8")

@@ -47,6 +47,10 @@ def test_a_transform_may_change_its_argument(transformed):
     assert_normal(transformed["posterior"]["x"], transformed)
 
 
+def test_the_result_holds_draws_of_the_prior(transformed):
+    assert_moments(transformed["prior"]["x"], [0, 0], [3, 20 / math.sqrt(12)])
+
+
 def test_its_draws_depend_on_no_batch_executor_or_checkpoint(transformed, tmp_path):
     with pytest.warns(SMTMWarning, match="max_evals"):
         run(normal_loglike, in_place, ndim=2, checkpoint=tmp_path / "run", max_evals=3000)

@@ -99,3 +99,15 @@ def test_the_pool_example_leaves_a_checkpoint(tmp_path):
     saved = pymc_smtm.load_checkpoint(tmp_path / "run.smtm").posterior
     assert float(saved["b"].mean()) == pytest.approx(1.0, abs=0.2)
     assert float(saved["b"].std()) == pytest.approx(math.sqrt(2), rel=0.1)
+
+
+def test_a_result_reaches_figures_and_a_table(tmp_path):
+    printed = run_page("results.md", tmp_path)
+    assert re.search(r"^rate +0\.5\d{3} ± 0\.00\d\d$", printed, re.M)
+    assert re.search(r"^Best fit: height = 5\.0", printed, re.M)
+    assert float(re.search(r"p_loo +(\S+)", printed)[1]) == pytest.approx(3, abs=1)
+    assert {file.name for file in tmp_path.glob("*.pdf")} == {
+        "corner.pdf",
+        "bands.pdf",
+        "prior.pdf",
+    }

@@ -55,7 +55,7 @@ def test_a_log_has_a_line_for_each_update_through_the_search_too(in_step, capsys
     assert calls == sorted(calls) and calls[-1] == evals(result) == len(in_step.points)
     assert set(range(19, calls[-1], 20)) <= set(calls)
     assert sum("searching" in line for line in lines) > 3
-    assert any(re.search(r"Tuning 4 chains: epoch 1.*calls/s.*at least .* left", s) for s in lines)
+    assert any(re.search(r"Tuning 4 chains: epoch 1.*calls/s.*time left unknown", s) for s in lines)
     assert any(
         re.search(r"Sampling.* \d+/30 draws.*calls/s, ESS \d+, about .* left", s) for s in lines
     )

@@ -57,9 +57,7 @@ class Forecast:
         room = max(evaluator.budget - calls, 1)
         if math.isnan(self._origin):
             phase = f"Tuning {size} chains: {chains.activity}"
-            # Nothing tells how long tuning will last, but each draw takes a call.
-            left, bound = (total * size, "at least") if room == math.inf else (room, "at most")
-            total = 0
+            left, bound, total = room, "at most", 0  # Only a budget tells how long tuning can last.
         else:
             phase, bound = f"Sampling {size} chains", "about"
             worst = size * chains.outcome[0].most_evals

@@ -34,7 +34,7 @@ class Status:
     ess : float
         The smallest bulk effective sample size, or NaN until it has been measured.
     calls_left, bound : float and str
-        The calls still to come, and whether that is "about", "at least" or "at most" the number.
+        The calls still to come, and whether that is "about" or "at most" the number.
     """
 
     phase: str
@@ -55,8 +55,9 @@ class Status:
         """Return the numbers in words, after this many `seconds`."""
         rate = self.fresh / seconds
         ess = "not yet known" if math.isnan(self.ess) else f"{self.ess:,.0f}"
+        known = rate and self.calls_left < math.inf
         left = (
-            f"{self.bound} {_clock(self.calls_left / rate)} left" if rate else "time left unknown"
+            f"{self.bound} {_clock(self.calls_left / rate)} left" if known else "time left unknown"
         )
         return ", ".join([
             f"{self.calls:,} calls",

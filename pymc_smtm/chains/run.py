@@ -32,6 +32,7 @@ from pymc_smtm.search import holes
 from pymc_smtm.settings import Settings
 from pymc_smtm.targets.blobs import BlobForm
 from pymc_smtm.targets.protocol import Target
+from pymc_smtm.targets.space import Space
 from pymc_smtm.tuning.tuner import MAX_THIN
 
 #: Blocks of draws grow until one takes this many seconds: long enough to hide Python's cost,
@@ -46,6 +47,8 @@ WEIGHT_WITNESSES = (-2.5, 0.25, 1.5)
 LEAST_DRAWS = 100
 #: A run tunes again at most this often. After that, a chain that sticks is a finding.
 MAX_RESTARTS = 3
+#: A result holds this many draws of a prior that was given apart, which is enough to plot it.
+PRIOR_DRAWS = 1000
 
 
 class Run:
@@ -61,6 +64,7 @@ class Run:
             entropy = saved.stored.header["options"]["random_seed"]
         if entropy is None:
             entropy = np.random.SeedSequence().generate_state(4).tolist()
+        self._entropy = entropy
         seeds = np.random.SeedSequence(entropy).spawn(plan.chains)
         self._starts = target.starts([int(seed.spawn(1)[0].generate_state(1)[0]) for seed in seeds])
         weigher, rngs = Weigher(settings.weight), list(map(np.random.default_rng, seeds))
@@ -293,9 +297,21 @@ class Run:
         run = self.record.first(self._drawn), self._plan.chains, *self._chains.outcome
         if whole and target.more_groups and self._drawn:
             more = target.more_groups(output.build(replace(target.schema, hidden=()), *run, False))
+        if whole and target.space and target.space.has_prior:
+            more = self._prior_group(target.space)
         keep_tuning = not (self._plan.discard_tuned_samples and self._drawn)
         shortfall = self._stopping.shortfall if self._plan.ess else None
-        return output.build(target.schema, *run, keep_tuning, target.data, seconds, more, shortfall)
+        return output.build(
+            target.schema, *run, keep_tuning, target.data, seconds, more, shortfall, self._entropy
+        )
+
+    def _prior_group(self, space: Space) -> dict[str, Any]:
+        target, rng = self._target, np.random.default_rng(self._entropy)
+        # A prior transform may raise under reject_on, which must not cost the run its result.
+        with contextlib.suppress(*self._settings.reject_on):
+            values = target.schema.layout.split(target.expand(space.draw(PRIOR_DRAWS, rng))[None])
+            return {"prior": target.schema.dataset(values, ("chain", "draw"))}
+        return {}
 
     def doubts(self) -> list[Finding]:
         """Return what calls for a warning."""

@@ -105,4 +105,4 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Any:
     stored = read(Path(path))
     state = stored.state
     run = stored.blocks, len(state.x), state.kernel, state.findings
-    return output.build(stored.schema, *run, True)
+    return output.build(stored.schema, *run, True, entropy=stored.header["options"]["random_seed"])

@@ -13,6 +13,7 @@ import xarray as xr
 from pymc_smtm.errors import SMTMWarning
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.scale import Scale
+from pymc_smtm.kernel.transition import ROW_EVALS
 from pymc_smtm.kernel.warp import Warp
 from pymc_smtm.results import statistics
 from pymc_smtm.results.findings import Finding
@@ -30,6 +31,10 @@ SWEPT = "swept_values"
 SHORTFALL = "shortfall"
 #: Its attributes for `Findings.improper_priors`, and for the names of the blobs, parted by slashes.
 IMPROPER_PRIORS, BLOBS = "improper_priors", "blobs"
+#: Its attribute for the evaluations of tuning, which every group has.
+TUNING_EVALS = "tuning_evals"
+#: A blob of this name that is an array also makes the group that ``arviz.loo`` reads.
+POINTWISE = "log_likelihood"
 #: Its attribute for `Findings.hole_detail`.
 HOLE = "hole"
 #: Its variables for the core of a `Scale`, with their first axes.
@@ -96,10 +101,12 @@ def build(
     seconds: float | None = None,
     more: Mapping[str, xr.Dataset] | None = None,
     shortfall: Finding | None = None,
+    entropy: Sequence[int] | None = None,
 ) -> Any:
     """Return a ``DataTree`` under ArviZ 1, and ``InferenceData`` before it.
 
-    `data` holds groups of arrays that have no chains, and `more` holds finished groups.
+    `data` holds groups of arrays that have no chains, and `more` holds finished groups. The seed
+    is the `entropy` that ``random_seed`` came to.
     """
     groups = {}
     for tuning, prefix in [(False, ""), (True, "warmup_")][: 1 + keep_tuning]:
@@ -110,6 +117,8 @@ def build(
             shown = {name: array for name, array in variables.items() if name not in schema.hidden}
             groups[f"{prefix}posterior"] = schema.dataset(shown | block.blobs, lead)
             groups[f"{prefix}sample_stats"] = Schema(schema.layout).dataset(stats, lead)
+        if not tuning and np.ndim(pointwise := block.blobs.get(POINTWISE, 0.0)) > 2:
+            groups[POINTWISE] = schema.dataset({"data": pointwise}, ("chain", "draw"))
     for group, arrays in (data or {}).items():
         if OLD_ARVIZ and group == "observed_data":  # There, a lone observation gets an axis.
             arrays = {name: np.atleast_1d(array) for name, array in arrays.items()}
@@ -131,7 +140,10 @@ def build(
         "inference_library": "pymc_smtm",
         "inference_library_version": _VERSION,
         "tuning_steps": sum(block.draws for block in blocks if block.tuning),
+        TUNING_EVALS: int(sum(b.table[..., ROW_EVALS].sum() for b in blocks if b.tuning)),
     } | ({} if seconds is None else {"sampling_time": seconds})
+    if entropy:
+        attrs["random_seed"] = _words(entropy)
     for dataset in groups.values():
         dataset.attrs.update(attrs)
     if not OLD_ARVIZ:
@@ -141,6 +153,14 @@ def build(
     import arviz
 
     return arviz.InferenceData(**groups)
+
+
+def _words(entropy: Sequence[int]) -> Any:
+    """Return the same seed in words of 32 bits, as NumPy splits it, so that a file can hold it."""
+    words = [
+        n >> shift & 0xFFFFFFFF for n in entropy for shift in range(0, n.bit_length() or 1, 32)
+    ]
+    return np.array(words, np.int64)
 
 
 def _sphere(kernel: Kernel, findings: Findings) -> xr.Dataset:

@@ -11,10 +11,13 @@ from pymc_smtm.results.findings import Finding
 from pymc_smtm.results.history import History, bulk_of, group_of, values_of
 from pymc_smtm.results.output import SPHERE
 from pymc_smtm.settings import Array, Index
+from pymc_smtm.targets.layout import Layout
 
 #: The n draws that a chain gave one label are in a known mode if their median is within this many
 #: of its deviations, plus the second number over the root of n.
 SAME, SAME_ERRORS = 2.0, 4.0
+#: A mode's place is given by this many values.
+TELLING = 3
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,14 @@ class ModeReport:
         Its share of the draws, and the standard error of that.
     rhat : float
         R-hat of being in it. It is high if the chains disagree about the share.
+    place : tuple of (str, float)
+        The values that tell the modes apart best, with their medians in it.
     """
 
     share: float
     error: float
     rhat: float
+    place: tuple[tuple[str, float], ...] = ()
 
 
 def labels_of(idata: Any, run: History) -> Index:
@@ -57,14 +63,32 @@ def labels_of(idata: Any, run: History) -> Index:
     return np.asarray(np.argsort(order)[matched])
 
 
-def shares_of(labels: Index) -> tuple[ModeReport, ...]:
-    """Describe each mode, if there are several."""
+def shares_of(labels: Index, posterior: Any) -> tuple[ModeReport, ...]:
+    """Describe each mode of the draws in `posterior`, if there are several."""
     if not labels.any():
         return ()
     inside = (labels[..., None] == np.arange(labels.max() + 1)).astype(float)
     shares, (ess, rhat) = inside.mean(axis=(0, 1)), of_series(inside)
     errors = np.sqrt(shares * (1 - shares) / ess)
-    return tuple(ModeReport(*row) for row in np.column_stack([shares, errors, rhat]).tolist())
+    rows = zip(
+        np.column_stack([shares, errors, rhat]).tolist(), _places(labels, posterior), strict=True
+    )
+    return tuple(ModeReport(share, error, own, place) for (share, error, own), place in rows)
+
+
+def _places(labels: Index, posterior: Any) -> list[tuple[tuple[str, float], ...]]:
+    draws, held = values_of(posterior), np.unique(labels).tolist()
+    first = posterior.transpose("chain", "draw", ...).isel(chain=0, draw=0)
+    names = Layout({str(name): array.values for name, array in first.data_vars.items()}).labels
+    centres, spreads = np.swapaxes([bulk_of(draws[labels == k]) for k in held], 0, 1)
+    gaps = np.ptp(centres, axis=0)
+    apart = gaps / (gaps + spreads.mean(axis=0) + np.finfo(float).tiny)
+    telling = np.sort(np.argsort(-apart, kind="stable")[:TELLING]).tolist()
+    places = {
+        k: tuple((names[i], float(own[i])) for i in telling)
+        for k, own in zip(held, centres, strict=True)
+    }
+    return [places.get(k, ()) for k in range(labels.max() + 1)]
 
 
 def check_shares(modes: tuple[ModeReport, ...]) -> Iterator[Finding]:
