@@ -107,7 +107,7 @@ def test_a_linear_fit_gives_a_whole_result(run, warned, tmp_path):
     np.testing.assert_allclose(result.posterior["log_likelihood"], expected)
     assert result.meta_data["smtm"]["ess"] >= 2000
     assert result.sampler == "smtm"
-    assert result.sampling_time > 0
+    assert result.sampling_time.total_seconds() > 0
     assert "reliable" not in warned()
     sampler = bilby.core.sampler.get_sampler_class("smtm")
     files, folders = sampler.get_expected_outputs(str(tmp_path), "line")
@@ -271,7 +271,7 @@ import os, sys, time
 import bilby
 from test_bilby import Measured, box
 
-outdir, number, last, npool = sys.argv[1], *map(int, sys.argv[2:])
+outdir, number, last = sys.argv[1], *map(int, sys.argv[2:])
 run = os.getpid()
 
 class Doomed(Measured):
@@ -283,11 +283,10 @@ class Doomed(Measured):
         return super().log_likelihood(parameters)
 
 bilby.core.sampler.env_package_list = lambda **_: []
-assert "pymc" not in sys.modules
 try:
     bilby.run_sampler(
         Doomed(a=0, b=1), box("a", "b"), sampler="smtm", outdir=outdir, seed=1, ess=1000,
-        soft_init=True, exit_code=77, npool=npool,
+        soft_init=True, exit_code=77,
     )
 finally:
     assert "pymc" not in sys.modules
@@ -299,7 +298,7 @@ finally:
 def test_a_killed_run_resumes_without_repeating_its_calls(run, tmp_path, name, code, lost):
     whole = run(Measured(a=0, b=1), box("a", "b"), ess=1000, label="whole")
     last = whole.num_likelihood_evaluations * 2 // 3
-    arguments = map(str, [tmp_path, int(getattr(signal, name)), last, 1])
+    arguments = map(str, [tmp_path, int(getattr(signal, name)), last])
     done = subprocess.run(
         [sys.executable, "-c", DOOMED, *arguments],
         cwd=Path(__file__).parent,
