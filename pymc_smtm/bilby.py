@@ -131,8 +131,13 @@ class SMTM(Sampler):
         result.num_likelihood_evaluations = sum(
             step.n_evals + (step.tuning_evals or 0) for step in report.steps
         )
-        verdict = {"ess": report.ess, "rhat": report.rhat, "ok": report.ok}
-        verdict |= {"evidence_reliable": reliable, "report": str(report)}
+        verdict = {
+            "report": str(report),
+            "ok": report.ok,
+            "ess": report.ess,
+            "rhat": report.rhat,
+            "evidence_reliable": reliable,
+        }
         result.meta_data = (result.meta_data or {}) | {"smtm": verdict}
         return result
 
@@ -307,9 +312,9 @@ def _serve() -> None:
     for number in SIGNALS:
         signal.signal(number, signal.SIG_IGN if number == signal.SIGINT else signal.SIG_DFL)
 
-    def outlive_no_parent() -> None:
+    def end_with_parent() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
             os._exit(1)
 
-    threading.Thread(target=outlive_no_parent, daemon=True).start()
+    threading.Thread(target=end_with_parent, daemon=True).start()

@@ -2,9 +2,11 @@
 
 import logging
 import math
+import os
 import signal
 import subprocess
 import sys
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -229,22 +231,26 @@ def test_a_prior_that_rescales_at_random_is_refused(run):
 
 
 def test_the_draws_depend_on_the_seed_alone(run):
+    likelihood = Measured(a=0, b=3)
+
     def draws(**options):
-        return run(Measured(a=0, b=3), conditional(), ess=400, resume=False, **options).samples
+        likelihood.calls = 0
+        usual = {"ess": 400, "resume": False, "soft_init": True}
+        return run(likelihood, conditional(), **usual, **options).samples
 
     alone = draws()
     np.testing.assert_array_equal(draws(npool=2, seed=None, sampling_seed=1), alone)
+    assert likelihood.calls == 0  # The workers made them.
     with ThreadPoolExecutor(2) as pool:
         np.testing.assert_array_equal(draws(pool=pool, seed=None, random_seed=1, save=True), alone)
         assert pool.submit(int).result() == 0
     assert not np.array_equal(draws(seed=2)[:10], alone[:10])
 
 
-@pytest.mark.parametrize("option", ["npool", "n_pool"])
-def test_workers_make_the_calls(run, option):
-    likelihood = Measured(a=0)
-    run(likelihood, box("a"), ess=100, soft_init=True, **{option: 2})
-    assert likelihood.calls == 0
+@pytest.mark.parametrize("alias", ["n_pool", "cores"])
+def test_an_alias_of_npool_overrides_its_default(tmp_path, alias):
+    sampler = bilby.core.sampler.get_sampler_class("smtm")
+    assert sampler(Measured(a=0), box("a"), outdir=str(tmp_path), npool=1, **{alias: 2}).npool == 2
 
 
 def test_a_saved_result_is_reused_extended_or_replaced(run):
@@ -265,47 +271,48 @@ def test_a_saved_result_is_reused_extended_or_replaced(run):
     np.testing.assert_array_equal(fresh.samples, long.samples)
 
 
-#: It signals itself at a given call, after a pause that lets the checkpoint be written.
-DOOMED = """
-import os, sys, time
-import bilby
-from test_bilby import Measured, box
-
-outdir, number, last = sys.argv[1], *map(int, sys.argv[2:])
-run = os.getpid()
-
 class Doomed(Measured):
+    """It signals its own process at the `last` call, after a `pause` some calls before."""
+
+    def __init__(self, number, last, pause):
+        super().__init__(a=0, b=1)
+        self.number, self.last, self.pause = number, last, pause
+
     def log_likelihood(self, parameters=None):
-        if self.calls == last - 50:
-            time.sleep(1.5)
-        if self.calls == last:
-            os.kill(run, number)
+        if self.calls == self.last - 50:
+            time.sleep(self.pause)
+        if self.calls == self.last:
+            os.kill(os.getpid(), self.number)
         return super().log_likelihood(parameters)
 
+
+#: The pause lets the checkpoint be written, so that a known number of calls is lost.
+KILLED = """
+import signal, sys
+import bilby
+from test_bilby import Doomed, box
+
 bilby.core.sampler.env_package_list = lambda **_: []
-try:
-    bilby.run_sampler(
-        Doomed(a=0, b=1), box("a", "b"), sampler="smtm", outdir=outdir, seed=1, ess=1000,
-        soft_init=True, exit_code=77,
-    )
-finally:
-    assert "pymc" not in sys.modules
+likelihood = Doomed(signal.SIGKILL, int(sys.argv[2]), pause=1.5)
+bilby.run_sampler(
+    likelihood, box("a", "b"), sampler="smtm", outdir=sys.argv[1], seed=1, ess=1000, soft_init=True
+)
 """
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
-@pytest.mark.parametrize(("name", "code", "lost"), [("SIGKILL", -9, 50), ("SIGTERM", 77, 1)])
-def test_a_killed_run_resumes_without_repeating_its_calls(run, tmp_path, name, code, lost):
+@pytest.mark.parametrize(("name", "lost"), [("SIGKILL", 50), ("SIGTERM", 1), ("SIGINT", 1)])
+def test_a_killed_run_resumes_without_repeating_its_calls(run, tmp_path, name, lost):
     whole = run(Measured(a=0, b=1), box("a", "b"), ess=1000, label="whole")
     last = whole.num_likelihood_evaluations * 2 // 3
-    arguments = map(str, [tmp_path, int(getattr(signal, name)), last])
-    done = subprocess.run(
-        [sys.executable, "-c", DOOMED, *arguments],
-        cwd=Path(__file__).parent,
-        capture_output=True,
-        timeout=150,
-    )
-    assert done.returncode == code, done.stderr.decode()
+    if name == "SIGKILL":
+        command = [sys.executable, "-c", KILLED, str(tmp_path), str(last)]
+        done = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, timeout=150)
+        assert done.returncode == -signal.SIGKILL, done.stderr.decode()
+    else:
+        doomed = Doomed(getattr(signal, name), last, pause=0)
+        with pytest.raises(SystemExit, match="77"):
+            run(doomed, box("a", "b"), ess=1000, soft_init=True, exit_code=77)
     likelihood = Measured(a=0, b=1)
     resumed = run(likelihood, box("a", "b"), ess=1000, soft_init=True)
     np.testing.assert_array_equal(resumed.samples, whole.samples)
@@ -360,6 +367,9 @@ def test_bad_options_are_refused_before_any_call(run, options, message):
     assert likelihood.calls == 0
 
 
-def test_the_package_does_not_import_bilby():
-    code = "import sys, pymc_smtm; assert 'bilby' not in sys.modules"
+def test_the_package_imports_no_bilby_and_the_plugin_no_pymc():
+    code = (
+        "import sys, pymc_smtm; assert 'bilby' not in sys.modules;"
+        "import pymc_smtm.bilby; assert 'pymc' not in sys.modules"
+    )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=150)
