@@ -11,12 +11,12 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import bilby
 import numpy as np
 import pytest
-from bilby.core import prior
-from bilby.core.sampler.base_sampler import SamplerError
 from scipy import stats
+
+bilby = pytest.importorskip("bilby")
+prior, SamplerError = bilby.core.prior, bilby.core.sampler.base_sampler.SamplerError
 
 #: Estimates must lie within this many standard errors of the truth.
 SIGMAS = 4

@@ -232,6 +232,19 @@ def test_a_random_walk_has_its_long_waves():
         assert_moments(found["posterior"]["level"][..., t], means[t], spreads[t])
 
 
+def test_a_global_may_be_an_angle():
+    with pm.Model() as model:
+        phase = pm.VonMises("phase", 3.0, 2.0)
+        theta = pm.Normal("theta", 0.3 * pt.sin(phase), 1, shape=40)
+        pm.Normal("y", theta, 1, observed=np.full(40, 0.1))
+    phases, found = np.linspace(-np.pi, np.pi, 2000, endpoint=False), run(model)
+    masses = special.softmax(2 * np.cos(phases - 3) - 10 * (0.3 * np.sin(phases) - 0.1) ** 2)
+    mean = masses @ np.sin(phases)
+    assert dim_of(found) == 1
+    spread = np.sqrt(masses @ np.sin(phases) ** 2 - mean**2)
+    assert_moments(np.sin(found["posterior"]["phase"]), mean, spread)
+
+
 def test_bambis_random_slopes_are_cheap():
     bambi, rng = pytest.importorskip("bambi"), np.random.default_rng(5)
     subject, day = np.repeat(np.arange(18), 10), np.tile(np.arange(10.0), 18)

@@ -42,10 +42,8 @@ def first_expansion(hierarchy: Hierarchy) -> Expansion:
     """Return one that knows nothing yet."""
     sweep = PASSES * (len(hierarchy.holders) + len(hierarchy.pairs))
     most = 2 * hierarchy.probes + len(hierarchy.globals) + sweep + 1
-    centre, none, links = map(
-        np.zeros, (hierarchy.size, len(hierarchy.locals), len(hierarchy.rows))
-    )
-    spans = np.zeros(len(hierarchy.globals))
+    centre, spans = np.zeros(hierarchy.size), np.zeros(len(hierarchy.globals))
+    none, links = np.zeros(len(hierarchy.locals)), np.zeros(len(hierarchy.rows))
     trends = np.zeros((2, len(spans), len(none)))
     return Expansion(centre, centre + 1, trends, spans, none, none, links, hierarchy.globals, most)
 
@@ -53,15 +51,7 @@ def first_expansion(hierarchy: Hierarchy) -> Expansion:
 @compiled
 def _keep_gaussian(memory: Memory) -> None:
     fit = memory.gaussians
-    for part in (
-        fit.centres,
-        fit.slopes,
-        fit.curvatures,
-        fit.links,
-        fit.pivots,
-        fit.factor,
-        fit.modes,
-    ):
+    for part in fit[:-1]:
         copy(part[NEXT], part[NOW])
     fit.log_peaks[NOW] = fit.log_peaks[NEXT]
 
@@ -69,10 +59,8 @@ def _keep_gaussian(memory: Memory) -> None:
 @compiled
 def refresh(source: Source, memory: Memory) -> None:
     """Work out the Gaussian at the chain's globals. Without pooling, one serves for all."""
-    copy(
-        memory.points[NOW] if source.hierarchy.pooled else source.expansion.centre,
-        memory.points[NEXT],
-    )
+    x = memory.points[NOW] if source.hierarchy.pooled else source.expansion.centre
+    copy(x, memory.points[NEXT])
     approximate(source, memory)
     _keep_gaussian(memory)
 
@@ -93,13 +81,14 @@ def carried(source: Source, memory: Memory, x: Array, anew: bool) -> float:
 
 @compiled
 def _step_globals(atlas: Atlas, source: Source, memory: Memory, work: Work) -> None:
-    """Move each global but the angles, with the locals held still."""
+    """Move each global with the locals held still, unless that could leave an angle's window."""
     places, x, sphere = source.hierarchy.globals, work.x[0], work.registers[0].sphere
-    reach = atlases.chart_of(atlas, sphere).reach
+    for reach in atlases.chart_of(atlas, sphere).reach:
+        if reach < math.inf:
+            return
     for k in range(len(x)):
-        if reach[k] == math.inf:
-            moves.step_alone(source, memory, places[k])
-            x[k] = memory.points[NOW, places[k]]
+        moves.step_alone(source, memory, places[k])
+        x[k] = memory.points[NOW, places[k]]
     refresh(source, memory)
     # On one sphere the transition leaves out that one's constant.
     constant = atlas.numbers[0, atlases.LOG_FACTOR] if len(atlas.numbers) == 1 else 0.0
