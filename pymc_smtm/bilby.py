@@ -8,7 +8,6 @@ import os
 import signal
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -20,6 +19,7 @@ from bilby.core.sampler.base_sampler import Sampler, SamplerError
 from bilby.core.utils import logger, random
 
 import pymc_smtm
+from pymc_smtm.logs import logging_warnings
 
 #: The options that go to `sample_likelihood` as they are. None leaves one to its default.
 OPTIONS = (
@@ -114,7 +114,7 @@ class SMTM(Sampler):
             With ``use_ratio``, its evidence is the Bayes factor, to which bilby adds the noise's.
         """
         problem, result = _Problem(self), self.result
-        with _logging_warnings() as logged:
+        with logging_warnings(logger) as logged:
             idata = self._sample(problem)
             if not idata.posterior.sizes["draw"]:
                 raise SamplerError(
@@ -276,24 +276,6 @@ def _take(kwargs: dict[str, Any], aliases: list[str]) -> Any:
     if len(given) > 1:
         raise TypeError(f"{' and '.join(given)} name the same option. Give only one.")
     return next(iter(given.values()), None)
-
-
-@contextlib.contextmanager
-def _logging_warnings() -> Iterator[list[str]]:
-    """Send our warnings to bilby's log and to a list, and show any others as usual."""
-    logged, show = list[str](), warnings.showwarning
-
-    def divert(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
-        if issubclass(category, pymc_smtm.SMTMWarning):
-            logged.append(str(message))
-            logger.warning("%s", message)
-        else:
-            show(message, category, *args, **kwargs)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", pymc_smtm.SMTMWarning)
-        warnings.showwarning = divert
-        yield logged
 
 
 @contextlib.contextmanager

@@ -1,34 +1,12 @@
 """What a run found, told through cobaya's log."""
 
-import contextlib
 import math
-import warnings
-from collections.abc import Iterator
 from logging import Logger
 from typing import Any
 
 import pymc_smtm
 
 NO_EVIDENCE = {"logZ": math.nan, "logZstd": math.nan, "logZ_reliable": False}
-
-
-@contextlib.contextmanager
-def logging_warnings(log: Logger) -> Iterator[list[str]]:
-    """Send each `SMTMWarning` to the `log`, and yield the list of their texts."""
-    told: list[str] = []
-    with warnings.catch_warnings(action="always", category=pymc_smtm.SMTMWarning):
-        usual = warnings.showwarning
-
-        # Recording them all would hold back the likelihood's own warnings until the end.
-        def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-            if issubclass(category, pymc_smtm.SMTMWarning):
-                told.append(str(message))
-                log.warning("%s", message)
-            else:
-                usual(message, category, *where, **more)
-
-        warnings.showwarning = show
-        yield told
 
 
 def tell_report(log: Logger, result: Any, sampled: list[str], told: list[str]) -> None:

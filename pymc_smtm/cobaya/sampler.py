@@ -12,6 +12,7 @@ from cobaya.sampler import Sampler
 
 import pymc_smtm
 from pymc_smtm.cobaya import draws, files, findings, posterior, ranks
+from pymc_smtm.logs import logging_warnings
 
 #: The options of `sample_likelihood` that may change on resuming, and those that must stay.
 FREE = ("ess", "draws", "max_evals", "max_tune_evals", "batch_size", "progressbar")
@@ -61,7 +62,7 @@ class SMTM(Sampler):
     def _sample(self, loglike: Callable[..., Any], executor: Any) -> tuple[Any, dict[str, Any]]:
         model, output, prior = self.model, self.output, posterior.priors(self.model)
         options = {name: getattr(self, name) for name in FREE + FIXED}
-        with findings.logging_warnings(self.log) as told:
+        with logging_warnings(self.log) as told:
             result = pymc_smtm.sample_likelihood(
                 loglike,
                 prior,

@@ -153,11 +153,10 @@ class Stepper:
     def _fill(self, point: Mapping[str, Any], freezing: bool, rng: np.random.Generator) -> None:
         """Make the next draws from `point`."""
         self.rewind()
-        evaluator = self._current_evaluator()
+        values, evaluator = self._variables.flatten(point).tobytes(), self._current_evaluator()
         if self._plates is not self.density.plates:  # All that was tuned is for other locals.
             self._begin(rng)
         chains = self._chains
-        values = self._variables.flatten(point).tobytes()
         [chain] = chains.members
         chain.rng = rng
         if len(self._context):
