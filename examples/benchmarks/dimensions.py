@@ -10,6 +10,7 @@ Each is tuned with the default ``adapt="auto"``, 4 chains on one core,
 for at most ``--tune`` tuning draws; "cut short" marks a tuning that needed them all. The ratio
 is to the first row. The sphere's memory is that of the arrays in the result's ``smtm_sphere``.
 
+Giving ``loc``, here its default, keeps all the values on one sphere.
 Tuning goes to a checkpoint, so that the transitions after it can be timed alone: the time of a
 call that adds draws, less that of a call that adds none. A transition includes one evaluation of
 the density, whose cost has the same order as a sphere of the target's own form.
@@ -60,7 +61,7 @@ def measure(size, form, tune):
             began = time.perf_counter()
             result = pymc_smtm.sample(
                 compiled, draws=draws, tune=tune, thin=max(1, WORK // size), cores=1,
-                random_seed=1, checkpoint=Path(folder, "run"), progressbar=False,
+                loc=0, random_seed=1, checkpoint=Path(folder, "run"), progressbar=False,
                 compute_convergence_checks=False, discard_tuned_samples=False,
             )  # fmt: skip
             return result, time.perf_counter() - began
