@@ -170,7 +170,7 @@ def evals(result):
 
 def assert_same_run(found, expected, ignore=()):
     """Compare every draw and statistic of the groups that `expected` has, to the last bit."""
-    for group in groups(expected) - {"observed_data", "constant_data"}:
+    for group in groups(expected) - {"observed_data", "constant_data", "prior"}:  # Not in a file.
         for name, values in expected[group].data_vars.items():
             if name not in ignore:
                 np.testing.assert_array_equal(

@@ -57,6 +57,7 @@ def test_its_draws_depend_on_no_batch_executor_or_checkpoint(transformed, tmp_pa
     with ProcessPoolExecutor(2) as pool:
         for options in {"vectorized": True}, {"executor": pool}, {"checkpoint": tmp_path / "run"}:
             again = run(normal_loglike, in_place, ndim=2, draws=100, **options)
+            np.testing.assert_allclose(again["prior"]["x"], transformed["prior"]["x"])
             np.testing.assert_allclose(
                 again["posterior"]["x"], transformed["posterior"]["x"][:, :100]
             )

@@ -94,7 +94,7 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Any:
     -------
     DataTree or InferenceData
         The draws so far, with those of tuning in the warmup groups. The posterior has no draws
-        until tuning has ended. The model's data is not in the file.
+        until tuning has ended. The model's data and the prior are not in the file.
 
     Raises
     ------
