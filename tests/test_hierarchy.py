@@ -12,7 +12,7 @@ from step_helpers import assert_moments, short_runs
 
 import pymc_smtm
 from pymc_smtm import SMTM, SMTMWarning, compile_model, load_checkpoint, log_evidence
-from pymc_smtm.chains import group
+from pymc_smtm.chains import group, record
 from pymc_smtm.chains.run import Run
 from pymc_smtm.diagnostics import report
 from pymc_smtm.kernel.hierarchy.approximator import Approximator
@@ -153,9 +153,12 @@ def test_the_draws_depend_on_no_thread_or_executor(centred):
             assert evals(again) == evals(first)
 
 
-def test_a_run_ends_at_its_effective_size(centred):
+def test_a_run_ends_at_the_first_check_that_all_values_pass(centred, monkeypatch):
     found = run(centred, ess=500)
-    assert report(found).ess >= 500 and found["posterior"].sizes["draw"] < 1000
+    told = report(found)
+    assert told.ess >= 500 and told.rhat <= 1.01 and told.draws < 1000
+    monkeypatch.setattr(record, "SAVING", np.inf)
+    assert run(centred, ess=500)["posterior"].sizes["draw"] == told.draws
 
 
 def test_a_checkpoint_resumes_to_the_same_draws(centred, result, tmp_path):

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
 from pymc_smtm.chains.group import Draws
 from pymc_smtm.chains.plan import Plan
@@ -25,6 +26,9 @@ from pymc_smtm.results.statistics import COLUMNS, NECK, TRANSITIONS
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.protocol import Target
 from pymc_smtm.tuning.findings import Findings
+
+#: Suspects are measured apart if a draw has this many times as many values.
+SAVING = 3
 
 
 class Record:
@@ -85,6 +89,18 @@ class Record:
         values = np.concatenate([b.values for b in self.first(draws) if not b.tuning], axis=1)
         arrays = {n: a for n, a in schema.layout.split(values).items() if n not in leaving_out}
         return Convergence.of(schema.dataset(arrays, ("chain", "draw")))
+
+    def measure_again(self, draws: float, earlier: Convergence) -> Convergence | None:
+        """Measure only the suspects of an `earlier` measurement, if those are few among all."""
+        layout = self._target.schema.layout
+        if not 0 < SAVING * len(earlier.suspects) < layout.size:
+            return None
+        starts = {name: part.start for name, part, _, _ in layout.parts}
+        columns = [starts[name] + place for name, place in earlier.suspects]
+        values = np.concatenate(
+            [b.values[..., columns] for b in self.first(draws) if not b.tuning], axis=1
+        )
+        return Convergence.of(xr.Dataset({"suspects": (("chain", "draw", "k"), values)}))
 
     def add(self, tuning: bool, draws: Draws) -> None:
         """Keep the next `draws`."""

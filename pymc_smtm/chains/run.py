@@ -91,7 +91,7 @@ class Run:
         evaluator.count = self.record.total(ROW_EVALS) + chains.unreported
         evaluator.budget = (plan.max_evals or np.inf) - self._recording
         self._measure = lru_cache(maxsize=1)(self._measure_afresh)
-        self._stopping = Stopping(plan, self._measure)
+        self._stopping = Stopping(plan, self._measure, self.record.measure_again)
         self._forecast = Forecast(chains, evaluator, self._stopping)
 
     def _open(self, saved: Checkpoint, entropy: list[int], weigher: Weigher) -> None:

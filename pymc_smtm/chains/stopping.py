@@ -32,6 +32,9 @@ def next_review(draws: int) -> int:
 class Stopping:
     """The end of a run. `measure` takes a number of draws, and measures the first so many.
 
+    `measure_again` is `Record.measure_again`. Thousands of values take longer to measure than to
+    draw, so they all wait until the last measurement's suspects pass.
+
     Attributes
     ----------
     end : float
@@ -40,9 +43,14 @@ class Stopping:
         Why the run ended without the draws or the ``ess`` that was asked for, if it did.
     """
 
-    def __init__(self, plan: Plan, measure: Callable[[int], Convergence]) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        measure: Callable[[int], Convergence],
+        measure_again: Callable[[int, Convergence], Convergence | None],
+    ) -> None:
         self._ess, self._chains, self._measure = plan.ess, plan.chains, measure
-        self._draws = plan.draws
+        self._draws, self._measure_again = plan.draws, measure_again
         self.start_afresh()
 
     def start_afresh(self) -> None:
@@ -56,9 +64,12 @@ class Stopping:
             yield int(self.end)
             return
         history: list[tuple[int, float]] = []
+        whole = None
         for count in self._checks(self._ess):
             yield count
-            measured = self._measure(count)
+            measured = self._measure_again(count, whole) if whole else None
+            if not measured or self._progress(measured) >= 1:
+                measured = whole = self._measure(count)
             history.append((count, progress := self._progress(measured)))
             if progress >= 1:
                 self.end = count

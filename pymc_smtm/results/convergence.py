@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from heapq import nlargest, nsmallest
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from pymc_smtm.settings import Array
 MAX_RHAT, MIN_ESS = 1.01, 400
 #: ArviZ needs this many draws in each chain.
 MIN_DRAWS = 4
+#: A measurement remembers this many of the worst values by each figure, which are quick to redo.
+SUSPECTS = 50
 
 _LONGER = "Raise draws, or outside pm.sample pass ess=1000."
 
@@ -24,20 +27,27 @@ _LONGER = "Raise draws, or outside pm.sample pass ess=1000."
 class Convergence:
     """The smallest bulk effective sample size and the largest R-hat, and their variables.
 
-    Either is NaN where the run is too short for it.
+    Either is NaN where the run is too short for it. The `suspects` are the worst few values by
+    each measure, as a variable and a place in it.
     """
 
     ess: float
     ess_of: str
     rhat: float
     rhat_of: str
+    suspects: tuple[tuple[str, int], ...] = ()
 
     @classmethod
     def of(cls, posterior: Any) -> "Convergence":
         """Measure a dataset with chains and draws."""
         import arviz
 
-        return cls(*_worst(posterior, arviz.ess, min, 1), *_worst(posterior, arviz.rhat, max, 2))
+        sizes = nsmallest(SUSPECTS, _each(posterior, arviz.ess, 1))
+        rhats = nlargest(SUSPECTS, _each(posterior, arviz.rhat, 2))
+        (ess, ess_of, _), (rhat, rhat_of, _) = (
+            worst[0] if worst else (math.nan, "", 0) for worst in (sizes, rhats)
+        )
+        return cls(ess, ess_of, rhat, rhat_of, tuple(own[1:] for own in sizes + rhats))
 
     def __str__(self) -> str:
         if math.isnan(self.ess):
@@ -85,17 +95,15 @@ def of_series(series: Array) -> tuple[Array, Array]:
     return ess, rhat
 
 
-def _worst(posterior: Any, measure: Any, choose: Any, least_chains: int) -> tuple[float, str]:
+def _each(posterior: Any, measure: Any, least_chains: int) -> list[tuple[float, str, int]]:
     if posterior.sizes["draw"] < MIN_DRAWS or posterior.sizes["chain"] < least_chains:
-        return math.nan, ""
+        return []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A constant has no R-hat, and that is no fault.
         measured = measure(posterior.astype(float))
-    found = [
-        (value, str(name))
+    return [
+        (value, str(name), place)
         for name, array in measured.data_vars.items()
-        for value in np.ravel(array).tolist()
+        for place, value in enumerate(np.ravel(array).tolist())
         if not math.isnan(value)
     ]
-    value, name = choose(found, default=(math.nan, ""))
-    return value, name
