@@ -56,16 +56,12 @@ def test_the_ports_recover_the_true_values(tmp_path):
         "height": (5.0, 0.052),
         "rate": (0.5, 0.008),
         "half_life": (math.log(2) / 0.5, 0.022),
-        "amplitude": (2.0, 0.055),
-        "offset": (1.0, 0.039),
-        "phase": (0.0, 0.028),
         "lower": (3.0, 0.024),
         "upper": (6.5, 0.024),
     }
     assert set(found) == set(expected)
     for name, (truth, spread) in expected.items():
-        error = found[name][0] - truth
-        assert abs(math.remainder(error, math.tau) if name == "phase" else error) < 3 * spread, name
+        assert abs(found[name][0] - truth) < 3 * spread, name
         assert found[name][1] == pytest.approx(spread, rel=0.2), name
 
 
