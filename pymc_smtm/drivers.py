@@ -1,5 +1,6 @@
 """Our own drivers, for what ``pm.sample`` cannot do. Only a model makes them import PyMC."""
 
+import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from pymc_smtm.chains.driver import drive
 from pymc_smtm.chains.plan import check_plan
+from pymc_smtm.kernel.compiling import announced
 from pymc_smtm.settings import Settings, check_settings
 from pymc_smtm.targets.function import PlainDensity
 from pymc_smtm.targets.likelihood import likelihood_target, transform_target
@@ -37,7 +39,8 @@ def compile_model(model: Any = None) -> "CompiledModel":
     """
     from pymc_smtm.model.compiled import CompiledModel
 
-    return CompiledModel(model)
+    with announced(logging.getLogger("pymc").info):
+        return CompiledModel(model)
 
 
 def sample(
@@ -129,11 +132,14 @@ def sample(
     plan = check_plan(locals())
     from pymc_smtm.model.compiled import CompiledModel
 
-    compiled = model if isinstance(model, CompiledModel) else compile_model(model)
-    target = compiled._target(initvals, var_names, idata_kwargs, step_options.get("adapt", "auto"))
-    if (keep := (idata_kwargs or {}).get("save_warmup")) is not None:
-        plan = replace(plan, discard_tuned_samples=not keep)
-    return drive(target, _settings(target, N, step_options), plan)
+    with announced(plan.say):
+        if not isinstance(model, CompiledModel):
+            plan.say("Compiling the model.")
+            model = CompiledModel(model)
+        target = model._target(initvals, var_names, idata_kwargs, step_options.get("adapt", "auto"))
+        if (keep := (idata_kwargs or {}).get("save_warmup")) is not None:
+            plan = replace(plan, discard_tuned_samples=not keep)
+        return drive(target, _settings(target, N, step_options), plan)
 
 
 def sample_logp(
@@ -202,8 +208,9 @@ def sample_logp(
     """
     plan = check_plan(locals())
     make = partial(PlainDensity, "logp", logp, args, kwargs, vectorized)
-    target = logp_target(make, x0, names, bounds, periodic, plan.chains)
-    return drive(target, _settings(target, N, step_options), plan)
+    with announced(plan.say):
+        target = logp_target(make, x0, names, bounds, periodic, plan.chains)
+        return drive(target, _settings(target, N, step_options), plan)
 
 
 def sample_likelihood(
@@ -278,13 +285,14 @@ def sample_likelihood(
     """
     plan = check_plan(locals())
     make = partial(PlainDensity, "loglike", loglike, args, kwargs, vectorized)
-    if callable(prior) and not isinstance(prior, Mapping):
-        target = transform_target(make, prior, ndim, x0, periodic, bool(vectorized))
-    elif ndim is not None:
-        raise TypeError(f"ndim={ndim!r} is only for a prior that is a function. Leave it out.")
-    else:
-        target = likelihood_target(make, prior, x0, periodic, plan.chains)
-    return drive(target, _settings(target, N, step_options), plan)
+    with announced(plan.say):
+        if callable(prior) and not isinstance(prior, Mapping):
+            target = transform_target(make, prior, ndim, x0, periodic, bool(vectorized))
+        elif ndim is not None:
+            raise TypeError(f"ndim={ndim!r} is only for a prior that is a function. Leave it out.")
+        else:
+            target = likelihood_target(make, prior, x0, periodic, plan.chains)
+        return drive(target, _settings(target, N, step_options), plan)
 
 
 def _settings(target: Target, tries: int | None, options: dict[str, Any]) -> Settings:

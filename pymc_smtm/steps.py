@@ -1,5 +1,6 @@
 """The step methods for ``pm.sample``: four presets of one transition."""
 
+import logging
 import multiprocessing
 import os
 import warnings
@@ -20,6 +21,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_smtm.errors import SMTMWarning
+from pymc_smtm.kernel.compiling import announced
 from pymc_smtm.model.density import ModelDensity
 from pymc_smtm.model.notices import Audience, Mailbox
 from pymc_smtm.model.stepper import Stepper
@@ -87,7 +89,8 @@ class _Step(ArrayStepShared):
         settings = check_settings(unknowns.sphere.size, self._sphere, **options)
         check_executor(executor)
         super().__init__(variables, make_shared_replacements(point, variables, model), blocked, rng)
-        density = ModelDensity(unknowns, compile_kwargs, settings.free_to_sweep)
+        with announced(logging.getLogger("pymc").info):
+            density = ModelDensity(unknowns, compile_kwargs, settings.free_to_sweep)
         if settings.fitted and self._sphere and not (density.others.size or density.sweeps):
             density.prior_mass()  # Once for all chains, in whatever process.
         self._stepper = Stepper(density, settings, executor, self.rng, compile_kwargs)

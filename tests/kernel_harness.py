@@ -184,7 +184,7 @@ def _run_all(atlas, move, work, starts, noise, path, stats, address, table):
         work.slots[0, LP], work.slots[0, JACOBIAN] = lps[c], jacobians[c]
         state.cursor = state.row = 0
         tape = Tape(noise[c], 1, path[c], stats, path[c, :0])
-        status = transition.advance_natively(atlas, move, work, tape, address, table)
+        status = transition.advance(atlas, move, work, tape, bool(0), address, table)
         assert status == transition.DONE
 
 

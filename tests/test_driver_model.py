@@ -122,13 +122,13 @@ def test_draws_do_not_depend_on_cores(rich, tries):
 
 
 def test_compiled_chains_run_on_threads_without_the_gil(rich, monkeypatch):
-    kernel, threads = transition.advance_natively, set()
+    kernel, threads = transition.advance, set()
 
     def spy(*arguments):
         threads.add(threading.get_ident())
         return kernel(*arguments)
 
-    monkeypatch.setattr(transition, "advance_natively", spy)
+    monkeypatch.setattr(transition, "advance", spy)
     sample(rich[1], cores=2, **WHOLE)
     assert threads
     assert threading.get_ident() not in threads

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from scipy import sparse, special, stats
 
-from pymc_smtm.kernel import atlas, splitmix, transition
+from pymc_smtm.kernel import splitmix, transition
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.hierarchy import carry, laplace, moves, pattern
 from pymc_smtm.kernel.hierarchy.approximator import Approximator
@@ -248,8 +248,6 @@ def with_bug(module, right, wrong):
     source, scope = inspect.getsource(module).replace("@compiled\n", ""), {}
     assert source.count(right) == 1
     exec(source.replace(right, wrong), scope)
-    # Compiled code cannot hand a view back to Python.
-    scope["atlases"] = SimpleNamespace(**vars(atlas) | {"chart_of": atlas.chart_of.py_func})
     return SimpleNamespace(**scope)
 
 

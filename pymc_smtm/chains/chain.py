@@ -17,6 +17,7 @@ from pymc_smtm.kernel.transition import (
     JACOBIAN,
     LP,
     MODE,
+    NO_ADDRESS,
     RAISED,
     ROW_EVALS,
     ROW_SIZE,
@@ -189,7 +190,7 @@ class Chain:
         assert self.lifted_on
         atlas, move, work = self.lifted_on.atlas, kernel.move, self.work
         if not (native := evaluator.native):
-            status = transition.advance(atlas, move, work, tape, evaluator.eager)
+            status = transition.advance(atlas, move, work, tape, evaluator.eager, *NO_ADDRESS)
             if self.blobs:
                 self._follow(self.registers)
             return int(status)
@@ -198,7 +199,7 @@ class Chain:
         if kernel.sweep and terms:
             own = self._sites, kernel.sweep.arrays, self._memory, terms.address, terms.table
             return int(sweep.alternate((atlas, move, *density), own, work, tape))
-        return int(transition.advance_natively(atlas, move, work, tape, *density))
+        return int(transition.advance(atlas, move, work, tape, False, *density))
 
     def _sweep(self, kernel: Kernel, evaluator: Evaluator, tape: Tape) -> Iterator[list[int]]:
         """Make a sweep, or the rest of one, with Python to answer it. Its proposal is in slot 1."""
@@ -230,7 +231,7 @@ class Chain:
         state["row"] = 0
         for row in range(len(noise)):
             state["cursor"], state["slot"] = row, 0
-            transition.advance(self.lifted_on.atlas, move, scout, tape, True)
+            transition.advance(self.lifted_on.atlas, move, scout, tape, True, *NO_ADDRESS)
             # While the step size is being steered, it depends on where the chain has been.
             if state["step"] == math.inf and not (move.target and state["steers"]):
                 level = fence.drawn(float(noise[row, -1])) if fence else -math.inf

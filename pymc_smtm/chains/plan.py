@@ -43,6 +43,11 @@ class Plan:
     max_evals: int | None
     max_tune_evals: int | None
 
+    def say(self, text: str) -> None:
+        """Tell what the run is waiting for, if it shows its progress."""
+        if self.progressbar:
+            print(text, flush=True)
+
 
 def check_plan(given: Mapping[str, Any]) -> Plan:
     """Check the options of a driver, which are among the arguments that it was `given`."""

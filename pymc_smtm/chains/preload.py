@@ -31,9 +31,7 @@ def load_kernel() -> None:
     geometry = Geometry(True, ones, Scale.of(ones), 1.0, np.inf * ones)
     mixture = Mixture.of(geometry)
     work, tape = transition.Work.empty(1, True, 1), transition.Tape(rows, 1, rows, rows, rows)
-    arguments = mixture.atlas, transition.Move(1, GLOBAL), work, tape
-    transition.advance(*arguments, False)
-    transition.advance_natively(*arguments, 0, table)
+    transition.advance(mixture.atlas, transition.Move(1, GLOBAL), work, tape, False, 0, table)
     transition.evaluate_rows(0, table, rows, rows, 0)
     with blas.quietly():
         geometry.lift(2 * ones)

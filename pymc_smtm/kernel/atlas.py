@@ -16,7 +16,7 @@ from pymc_smtm.kernel.geometry import (
     log_stretch,
     multiply,
 )
-from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.kernel.jit import compiled, inner
 from pymc_smtm.kernel.warp import Tables, unbend
 from pymc_smtm.settings import Array, Index
 
@@ -72,7 +72,7 @@ def scratch_for(dim: int, spheres: int) -> Array:
     return np.zeros((3, max(dim, spheres)))
 
 
-@compiled
+@inner
 def chart_of(atlas: Atlas, k: int) -> Chart:
     """Return the chart of sphere `k`."""
     at, rows, vectors = atlas.bounds[k], atlas.rows, atlas.vectors[k]
@@ -89,7 +89,7 @@ def chart_of(atlas: Atlas, k: int) -> Chart:
     )  # fmt: skip
 
 
-@compiled
+@inner
 def _whiten(atlas: Atlas, k: int, x: Array, scratch: Array) -> tuple[float, float, float]:
     """Write the ``w`` of `x` on sphere `k` into the first row of `scratch`.
 
@@ -117,7 +117,7 @@ def _whiten(atlas: Atlas, k: int, x: Array, scratch: Array) -> tuple[float, floa
     return square, u2, bent + log_jacobian(dim, chart.tail, u2, log_stretch(chart.tail, u2))
 
 
-@compiled
+@inner
 def lift(atlas: Atlas, k: int, x: Array, z: Array, scratch: Array) -> None:
     """Write the point of sphere `k` that lies above `x` into `z`."""
     square, u2, _ = _whiten(atlas, k, x, scratch)
@@ -127,14 +127,14 @@ def lift(atlas: Atlas, k: int, x: Array, z: Array, scratch: Array) -> None:
     z[len(x)] = (u2 - 1) / (u2 + 1)
 
 
-@compiled
+@inner
 def log_add(a: float, b: float) -> float:
     """Return ``log(exp(a) + exp(b))``."""
     high, low = max(a, b), min(a, b)
     return high if low == -math.inf else high + math.log1p(math.exp(low - high))
 
 
-@compiled
+@inner
 def locate(atlas: Atlas, x: Array, scratch: Array) -> tuple[float, int]:
     """Return the mixture's log density at `x`, and the mode that `x` is in.
 

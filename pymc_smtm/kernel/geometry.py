@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_smtm.kernel.jit import compiled, vectorised
+from pymc_smtm.kernel.jit import compiled, inner, vectorised
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.warp import NO_WARP, Tables, Warp, bend
 from pymc_smtm.kernel.window import Window
@@ -198,7 +198,7 @@ def multiply(matrix: Array, left: Array, right: Array, w: Array, out: Array) -> 
             out[i] += along * left[k, i]
 
 
-@compiled
+@inner
 def project(chart: Chart, z: Array, x: Array) -> float:
     """Write the parameters under `z` into `x`, and return the log Jacobian.
 
@@ -230,7 +230,7 @@ def project(chart: Chart, z: Array, x: Array) -> float:
     return jacobian if inside and math.isfinite(jacobian) else -math.inf
 
 
-@compiled
+@inner
 def propose(sphere: bool, z: Array, step_size: float, noise: Array, out: Array) -> None:
     """Write a proposal around `z` into `out` (the paper's SRWM, steps 2 and 3).
 

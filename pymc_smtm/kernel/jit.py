@@ -5,14 +5,16 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from pymc_smtm.kernel.sources import digest
 
-_SOURCES = digest("kernel", "targets")
+#: This ends the name of every function that is cached.
+SOURCES = digest("kernel", "targets")
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-def compiled(function: Callable[..., Any], **options: Any) -> Any:
+def compiled(function: Callable[..., Any]) -> Any:
     """Compile `function`, which must not allocate, and keep it in Numba's disk cache.
 
     Reference counting is off, because it would cost more than a cheap density does.
@@ -20,22 +22,29 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """
     # Numba's cache watches only a function's own file, yet holds the code of its callees too.
     # It is found by this name, so an edit to any file with such callees leaves it behind.
-    function.__qualname__ += f"_{_SOURCES}"
-    options = {
-        "nogil": True,
-        "error_model": "numpy",
-        "_nrt": False,
-        "no_cfunc_wrapper": True,
-    } | options
+    function.__qualname__ += f"_{SOURCES}"
     try:
-        return numba.njit(function, cache=True, **options)
+        return numba.njit(function, cache=True, nogil=True, **_OPTIONS)
     except RuntimeError:  # Nowhere to write the cache.
-        return numba.njit(function, **options)
+        return numba.njit(function, nogil=True, **_OPTIONS)
+
+
+def inner(function: Callable[..., Any], **options: Any) -> Any:
+    """Like `compiled`, for a function that only compiled code calls. To Python it stays as it is.
+
+    Unpacking Python's arguments takes longer to compile than most of these functions do.
+    """
+    return register_jitable(**_OPTIONS, **options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Like `inner`, for a large function with one caller, so that it is compiled only there."""
+    return numba.njit(function, inline="always", **_OPTIONS)
 
 
 def vectorised(function: Callable[..., Any]) -> Any:
-    """Like `compiled`, but sums may be reordered so that they use SIMD."""
-    return compiled(function, fastmath={"reassoc", "contract"})
+    """Like `inner`, but sums may be reordered so that they use SIMD."""
+    return inner(function, fastmath={"reassoc", "contract"})
 
 
 @intrinsic

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_smtm.kernel import splitmix
-from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.kernel.jit import inner
 from pymc_smtm.kernel.sites import (
     ALL,
     CHANGE,
@@ -34,36 +34,36 @@ UNCARRIED = 0.25
 FOLLOWED = 0.5
 
 
-@compiled
+@inner
 def _pick(bits: Bits, start: int, stop: int) -> int:
     return start + int(uniform(bits) * (stop - start))
 
 
-@compiled
+@inner
 def _whole_step(bits: Bits, spread: float) -> float:
     step = splitmix.step(bits, spread)
     return math.copysign(max(np.floor(abs(step)), 1.0), step)
 
 
-@compiled
+@inner
 def _other_value(bits: Bits, site: Index, value: float) -> float:
     other = _pick(bits, site[LOW], site[HIGH])
     return float(other + (other >= value))
 
 
-@compiled
+@inner
 def is_two_valued(site: Index) -> bool:
     """Tell whether a row of `Sites.table` is that of an indicator."""
     return bool(site[HIGH] - site[LOW] == 1)
 
 
-@compiled
+@inner
 def _side(site: Index, value: float) -> int:
     """Return which fit of its partners holds while a site has this `value`."""
     return 1 if value > site[LOW] else 0
 
 
-@compiled
+@inner
 def _to_or_from_zero(bits: Bits, count: float, ceiling: float) -> tuple[float, float]:
     """Return a proposal for a `count`, and the log of its Hastings ratio."""
     if count == 0:
@@ -71,7 +71,7 @@ def _to_or_from_zero(bits: Bits, count: float, ceiling: float) -> tuple[float, f
     return (0.0, -math.log(ceiling)) if 0 < count <= ceiling else (count, 0.0)
 
 
-@compiled
+@inner
 def _give(site: Index, step: float, bits: Bits, y: Array) -> None:
     """Propose that another element of its row give a `step` to a `site`, which keeps their sum."""
     i, j = site[PLACE], site[ROW] + _pick(bits, 0, site[LENGTH] - 1)
@@ -81,7 +81,7 @@ def _give(site: Index, step: float, bits: Bits, y: Array) -> None:
         y[j] -= step
 
 
-@compiled
+@inner
 def _change(sites: Sites, fit: Any, memory: Memory, y: Array, s: int) -> None:
     """Propose another value for site `s` of `y`, and carry its partners to their place there."""
     (steps, centres, spreads, _, ceilings), site, bits = fit, sites.table[s], memory.bits
@@ -108,7 +108,7 @@ def _change(sites: Sites, fit: Any, memory: Memory, y: Array, s: int) -> None:
                 memory.hastings[s] += math.log(stretch)
 
 
-@compiled
+@inner
 def _walk(sites: Sites, fit: Any, memory: Memory, y: Array, s: int) -> None:
     site, spreads = sites.table[s], fit[2]
     for p in range(len(site) - PARTNERS):
@@ -117,7 +117,7 @@ def _walk(sites: Sites, fit: Any, memory: Memory, y: Array, s: int) -> None:
             y[i] += splitmix.step(memory.bits, spreads[s, p, _side(site, y[site[PLACE]])])
 
 
-@compiled
+@inner
 def _follow(sites: Sites, slopes: Array, x: Array, y: Array, s: int) -> None:
     """Shift the partners that are on, to make up for a change in that of site `s` from `x` to `y`.
 
@@ -132,7 +132,7 @@ def _follow(sites: Sites, slopes: Array, x: Array, y: Array, s: int) -> None:
             y[own[PARTNERS]] += slopes[s, other] * change
 
 
-@compiled
+@inner
 def _pair(sites: Sites, fit: Any, bits: Bits, y: Array) -> None:
     """Propose that two sites which share a term swap values, or that one count give to another."""
     s = _pick(bits, 0, len(sites.table))
@@ -156,7 +156,7 @@ def _pair(sites: Sites, fit: Any, bits: Bits, y: Array) -> None:
                 y[one[p]], y[two[p]] = sign * y[two[p]], sign * y[one[p]]
 
 
-@compiled
+@inner
 def _all(sites: Sites, bits: Bits, y: Array) -> None:
     """Propose that all of a variable go up or down by one, or that two labels trade names."""
     chosen = sites.table[_pick(bits, 0, len(sites.table))]
@@ -171,7 +171,7 @@ def _all(sites: Sites, bits: Bits, y: Array) -> None:
                 y[i] = one + other - y[i]
 
 
-@compiled
+@inner
 def propose(sites: Sites, fit: Any, memory: Memory, points: Array, stage: Index) -> bool:
     """Make the second of the `points` a proposal from the first; tell if it is worth evaluating."""
     x, y, kind = points[0], points[1], stage[0]

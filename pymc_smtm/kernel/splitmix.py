@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.kernel.jit import inner
 
 Bits = NDArray[np.uint64]
 
@@ -17,13 +17,13 @@ Bits = NDArray[np.uint64]
 SHORTEST, LONGEST = 0.15, 4.0
 
 
-@compiled
+@inner
 def seed(bits: Bits, noise: float) -> None:
     """Start afresh from a standard normal."""
     bits[0] = np.uint64(abs(noise) * 2.0**58)
 
 
-@compiled
+@inner
 def uniform(bits: Bits) -> float:
     """Return the next number, strictly inside (0, 1)."""
     bits[0] += np.uint64(0x9E3779B97F4A7C15)
@@ -32,37 +32,37 @@ def uniform(bits: Bits) -> float:
     return float((((mixed ^ (mixed >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
-@compiled
+@inner
 def log_uniform(bits: Bits, low: float, high: float) -> float:
     """Return a number whose log is uniform."""
     return low * math.exp(uniform(bits) * math.log(high / low))
 
 
-@compiled
+@inner
 def normal(bits: Bits) -> float:
     """Return a standard normal, by Box and Muller's formula."""
     return math.sqrt(-2 * math.log(uniform(bits))) * math.cos(2 * math.pi * uniform(bits))
 
 
-@compiled
+@inner
 def cauchy(bits: Bits) -> float:
     """Return a standard Cauchy number."""
     return math.tan(math.pi * (uniform(bits) - 0.5))
 
 
-@compiled
+@inner
 def sign(bits: Bits) -> float:
     """Return 1 or -1."""
     return 1.0 if uniform(bits) < 0.5 else -1.0
 
 
-@compiled
+@inner
 def step(bits: Bits, spread: float) -> float:
     """Return a symmetric step for a value with about this `spread`."""
     return float(sign(bits) * spread * log_uniform(bits, SHORTEST, LONGEST))
 
 
-@compiled
+@inner
 def accepts(bits: Bits, log_ratio: float) -> bool:
     """Apply Metropolis's rule. A ratio that is not finite is rejected."""
     return math.log(uniform(bits)) < log_ratio < math.inf

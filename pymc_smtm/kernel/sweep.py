@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 from pymc_smtm.kernel.atlas import Atlas
-from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.kernel.jit import compiled, inner
 from pymc_smtm.kernel.site_moves import is_two_valued, propose
 from pymc_smtm.kernel.sites import ALL, CHANGE, LENGTH, LOOK, PARTNERS, ROW, Memory, Sites
 from pymc_smtm.kernel.splitmix import Bits, seed, uniform
@@ -21,13 +21,13 @@ from pymc_smtm.kernel.transition import (
     Move,
     Tape,
     Work,
-    advance_natively,
     evaluate_rows,
 )
+from pymc_smtm.kernel.transition import advance as advance_transition
 from pymc_smtm.settings import Array, Index
 
 
-@compiled
+@inner
 def _accepts(bits: Bits, log_ratio: float, lazily: bool) -> bool:
     """Apply Metropolis's rule, or `lazily` Barker's, which for two values is a Gibbs draw.
 
@@ -37,7 +37,7 @@ def _accepts(bits: Bits, log_ratio: float, lazily: bool) -> bool:
     return math.log(u / (1.0 - u) if lazily else u) < log_ratio < math.inf
 
 
-@compiled
+@inner
 def _judge_each(sites: Sites, memory: Memory, points: Array, stage: Index) -> float:
     """Accept or reject the proposal of each site of a colour; return the rise in log density."""
     (now, proposed), total = (memory.terms[0], memory.terms[1]), 0.0
@@ -58,7 +58,7 @@ def _judge_each(sites: Sites, memory: Memory, points: Array, stage: Index) -> fl
     return total
 
 
-@compiled
+@inner
 def _judge_whole(sites: Sites, memory: Memory, points: Array, stage: Index) -> float:
     """Accept or reject the whole proposal; return the rise in log density."""
     (now, proposed), rise = (memory.terms[0], memory.terms[1]), 0.0
@@ -108,13 +108,14 @@ def alternate(
     work: Work,
     tape: Tape,
 ) -> int:
-    """Like `advance_natively`, with the sweeps too, whose terms have an address of their own.
+    """Run the transition on a compiled density, with the sweeps too.
 
-    It returns `SWEEP` only if those raise, and the sweep then awaits them.
+    Their terms have an address of their own. It returns `SWEEP` only if those raise, and the sweep
+    then awaits them.
     """
     (atlas, move, density, data), (sites, fit, memory, address, table) = transition, sweep
     while True:
-        status = advance_natively(atlas, move, work, tape, density, data)
+        status = advance_transition(atlas, move, work, tape, bool(0), density, data)
         if status != SWEEP:
             return int(status)
         while advance(sites, fit, memory, work, tape) == EVALUATE:

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from pymc_smtm.kernel import atlas as atlases
 from pymc_smtm.kernel.atlas import Atlas, chart_of, lift, locate, log_add, scratch_for
 from pymc_smtm.kernel.geometry import project, propose
-from pymc_smtm.kernel.jit import call_address, compiled
+from pymc_smtm.kernel.jit import call_address, compiled, inlined, inner
 from pymc_smtm.kernel.weights import IN_PYTHON, log_weight
 from pymc_smtm.settings import Array
 
@@ -41,6 +41,9 @@ ROW_LP, ROW_LATITUDE, ROW_MODE, ROW_ACCEPTED, ROW_EVALS, ROW_NONFINITE, ROW_CROS
 #: The candidates of leaps; their sum of h / (h + c), for c as in `Move.log_level`; and the sum of
 #: c / (h + c) at the chain's points. These are the two halves of a bridge to the evidence.
 ROW_LEAPS, ROW_LEAP_OVERLAP, ROW_CHAIN_OVERLAP, ROW_SIZE = range(7, 11)
+
+#: The `address` and `table` for a density that Python evaluates.
+NO_ADDRESS = 0, np.zeros(1, np.int64)
 
 #: Robbins-Monro gains fall as this power of time, inside the range (1/2, 1] where they converge.
 GAIN_DECAY = 0.6
@@ -123,24 +126,24 @@ def noise_width(work: Work, tries: int, spheres: int) -> int:
     return HEAD + (2 * tries - 1) * work.z.shape[1] + tries * (spheres > 1)
 
 
-@compiled
+@inner
 def _uniform(normal: float) -> float:
     return 0.5 * math.erfc(-normal * math.sqrt(0.5))
 
 
-@compiled
+@inner
 def _log_excess(atlas: Atlas, move: Move, slot: Array) -> float:
     """Return the log of h over the level, with all its constants."""
     constant = atlas.numbers[0, atlases.LOG_FACTOR] if len(atlas.numbers) == 1 else 0.0
     return float((slot[LP] - move.log_level) + (slot[JACOBIAN] - constant))
 
 
-@compiled
+@inner
 def _overlap(log_excess: float) -> float:
     return 1.0 / (1.0 + math.exp(-log_excess))
 
 
-@compiled
+@inlined
 def _begin(atlas: Atlas, move: Move, work: Work, noise: Array) -> None:
     """Choose the length of a transition's step, and for a finite one its sphere."""
     state, mix = work.registers[0], _uniform(noise[MIX])
@@ -148,7 +151,8 @@ def _begin(atlas: Atlas, move: Move, work: Work, noise: Array) -> None:
     if mix < move.short_share:
         step *= math.exp(-(mix / move.short_share) * move.short_range)
     state.step = step if state.steers and step <= move.leap_from else math.inf
-    state.slot, state.chosen, state.total, state.sphere = 1, 0, -math.inf, 0
+    state.slot = state.placed = 1
+    state.chosen, state.total, state.sphere = 0, -math.inf, 0
     if len(atlas.numbers) > 1 and state.step < math.inf:
         total, parts = locate(atlas, work.x[0], work.scratch)[0], work.scratch[2]
         left = _uniform(noise[HEAD + (2 * move.tries - 1) * work.z.shape[1]])
@@ -158,7 +162,7 @@ def _begin(atlas: Atlas, move: Move, work: Work, noise: Array) -> None:
         lift(atlas, state.sphere, work.x[0], work.z[0], work.scratch)
 
 
-@compiled
+@inlined
 def _place(atlas: Atlas, tries: int, work: Work, noise: Array, stats: Array, stop: int) -> None:
     """Propose the points from the present slot up to `stop`, around the chosen one."""
     state, size, slots = work.registers[0], work.z.shape[1], work.slots
@@ -184,14 +188,14 @@ def _place(atlas: Atlas, tries: int, work: Work, noise: Array, stats: Array, sto
     state.placed = stop
 
 
-@compiled
+@inner
 def _ratio(slots: Array, to: int, base: int) -> float:
     """Return the log ratio of the densities on the sphere; -inf unless it is finite."""
     ratio = (slots[to, LP] - slots[base, LP]) + (slots[to, JACOBIAN] - slots[base, JACOBIAN])
     return ratio if math.isfinite(ratio) else -math.inf
 
 
-@compiled
+@inner
 def _select(slots: Array, tries: int, total: float, uniform: float) -> int:
     """Return a candidate, with probability in proportion to its weight."""
     chosen = 0
@@ -204,7 +208,7 @@ def _select(slots: Array, tries: int, total: float, uniform: float) -> int:
     return chosen
 
 
-@compiled
+@inlined
 def _finish(atlas: Atlas, move: Move, work: Work, tape: Tape, accepted: bool) -> None:
     """End a transition: move, steer the step size, and record."""
     state, z, x, slots = work.registers[0], work.z, work.x, work.slots
@@ -247,12 +251,43 @@ def _finish(atlas: Atlas, move: Move, work: Work, tape: Tape, accepted: bool) ->
 
 
 @compiled
-def advance(atlas: Atlas, move: Move, work: Work, tape: Tape, eager: bool) -> int:
+def evaluate_rows(address: int, table: Any, x: Array, out: Array, start: int) -> int:
+    """Apply a compiled function to the rows of `x` from `start`; return the first that fails.
+
+    The function takes the addresses of a row of `x`, of a row of `out` and of `table`, which
+    describes its data, and returns 0 unless it raised.
+    """
+    for k in range(start, len(x)):
+        if call_address(
+            address, np.int64, (x[k].ctypes.data, out[k].ctypes.data, table.ctypes.data)
+        ):
+            return k
+    return len(x)
+
+
+@inlined
+def _answer(work: Work, address: int, table: Any) -> bool:
+    """Evaluate the slots that were just placed, and tell whether none raised."""
+    state = work.registers[0]
+    for k in range(state.slot, state.placed):
+        wanted = work.slots[k, JACOBIAN] > -math.inf
+        if wanted and evaluate_rows(address, table, work.x[: k + 1], work.slots, k) == k:
+            return False
+    return True
+
+
+@compiled
+def advance(
+    atlas: Atlas, move: Move, work: Work, tape: Tape, eager: bool, address: int, table: Any
+) -> int:
     """Make transitions until something is needed, and say what. Mutates `work` and `tape`.
 
     The reference sum only grows, so a rejection is certain as soon as it passes a limit that is
     known in advance. Reference points are therefore asked for one by one, unless `eager`. Those
     past the limit are never looked at, so `eager` changes the counts and nothing else.
+
+    Unless `address` is 0, it is that of a compiled density, as for `evaluate_rows`. The caller is
+    then asked only where that raises.
     """
     state, slots, tries = work.registers[0], work.slots, move.tries
     while state.cursor < len(tape.noise):
@@ -261,8 +296,6 @@ def advance(atlas: Atlas, move: Move, work: Work, tape: Tape, eager: bool) -> in
             if work.x.shape[1] > work.z.shape[1] - atlas.sphere and not state.swept:
                 return SWEEP
             _begin(atlas, move, work, noise)
-            _place(atlas, tries, work, noise, stats, tries + 1)
-            return EVALUATE
 
         # Find the point to weigh next, as seen from the current point and then from the chosen.
         k = state.slot
@@ -272,8 +305,10 @@ def advance(atlas: Atlas, move: Move, work: Work, tape: Tape, eager: bool) -> in
             k -= tries
             k += k >= state.chosen
         elif k >= state.placed:
-            _place(atlas, tries, work, noise, stats, 2 * tries if eager else k + 1)
-            return EVALUATE
+            stop = tries + 1 if k == 1 else 2 * tries if eager else k + 1
+            _place(atlas, tries, work, noise, stats, stop)
+            if not (address and _answer(work, address, table)):
+                return EVALUATE
         if slots[k, RAISED]:
             return FAILED
 
@@ -301,52 +336,22 @@ def advance(atlas: Atlas, move: Move, work: Work, tape: Tape, eager: bool) -> in
                     stats[ROW_LEAP_OVERLAP] += _overlap(excess)
             if k < tries:
                 state.slot += 1
-            elif state.total == -math.inf:
-                # Numba would compile the function once more for a literal.
-                _finish(atlas, move, work, tape, bool(0))
-            else:
+                continue
+            if state.total > -math.inf:
                 # The slot stays at N, which now stands for the way back to the current point.
                 j = _select(slots, tries, state.total, _uniform(noise[SELECT])) if tries > 1 else 1
                 state.limit = (state.total - slots[j, WEIGHT]) - math.log(_uniform(noise[ACCEPT]))
                 state.chosen, state.total = j, -math.inf
-            continue
-        if k == 0:
-            state.limit += _ratio(slots, state.chosen, 0) + weight
-        state.slot += 1
-        accepted = state.total < state.limit
-        if not accepted or state.slot == 2 * tries:
+                continue
+            accepted = False
+        else:
+            if k == 0:
+                state.limit += _ratio(slots, state.chosen, 0) + weight
+            state.slot += 1
+            accepted = state.total < state.limit
+            if accepted and state.slot < 2 * tries:
+                continue
             for unneeded in range(state.slot, state.placed):
                 state.spare += slots[unneeded, JACOBIAN] > -math.inf
-            _finish(atlas, move, work, tape, accepted)
+        _finish(atlas, move, work, tape, accepted)
     return DONE
-
-
-@compiled
-def evaluate_rows(address: int, table: Any, x: Array, out: Array, start: int) -> int:
-    """Apply a compiled function to the rows of `x` from `start`; return the first that fails.
-
-    The function takes the addresses of a row of `x`, of a row of `out` and of `table`, which
-    describes its data, and returns 0 unless it raised.
-    """
-    for k in range(start, len(x)):
-        if call_address(
-            address, np.int64, (x[k].ctypes.data, out[k].ctypes.data, table.ctypes.data)
-        ):
-            return k
-    return len(x)
-
-
-@compiled
-def advance_natively(
-    atlas: Atlas, move: Move, work: Work, tape: Tape, address: int, table: Any
-) -> int:
-    """Like `advance`, but answer its requests from a compiled density, unless that raises."""
-    state = work.registers[0]
-    while True:
-        status = advance(atlas, move, work, tape, bool(0))
-        if status != EVALUATE:
-            return status
-        for k in range(state.slot, state.placed):
-            wanted = work.slots[k, JACOBIAN] > -math.inf
-            if wanted and evaluate_rows(address, table, work.x[: k + 1], work.slots, k) == k:
-                return EVALUATE

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import exprel
 
-from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.kernel.jit import compiled, inner
 from pymc_smtm.settings import Array, Index
 
 #: The sums that a term can belong to. Checkpoints store these codes, and those below.
@@ -181,7 +181,7 @@ def from_the_middle(means: Array) -> Array:
     return np.concatenate([below, np.zeros_like(above[..., :1]), above.cumsum(axis=-1)], axis=-1)
 
 
-@compiled
+@inner
 def feature(kind: float, u: float) -> float:
     """Return the function of `u` that a term of this `kind` multiplies."""
     if kind == LINEAR:
@@ -194,7 +194,7 @@ def feature(kind: float, u: float) -> float:
     return u * u if kind == SQUARE else 1.0
 
 
-@compiled
+@inner
 def _sums(terms: Array, start: int, stop: int, x: Array) -> tuple[float, float, float, float]:
     shift = offset = pull = log_scale = 0.0
     for t in range(start, stop):
@@ -211,7 +211,7 @@ def _sums(terms: Array, start: int, stop: int, x: Array) -> tuple[float, float, 
     return shift, offset, pull, max(log_scale, LEAST_LOG_SCALE)
 
 
-@compiled
+@inner
 def _shape(table: Array, w: float) -> tuple[float, float]:
     """Return the shape at `w`, and its log slope."""
     above = int(min((w - KNOTS[0]) / _SPACING + 1.0, len(KNOTS))) if w > KNOTS[0] else 0
@@ -221,7 +221,7 @@ def _shape(table: Array, w: float) -> tuple[float, float]:
     return table[_VALUE, k] + table[_SLOPE, k] * run, table[_LOG_SLOPE, k] + rate * past
 
 
-@compiled
+@inner
 def _unshape(table: Array, value: float) -> tuple[float, float, float]:
     """Return the input at which the shape has `value`, its log slope there, and that one's rate."""
     above, high = 0, len(KNOTS)
@@ -234,7 +234,7 @@ def _unshape(table: Array, value: float) -> tuple[float, float, float]:
     return KNOTS[k] + past, table[_LOG_SLOPE, k] + rate * past, rate
 
 
-@compiled
+@inner
 def bend(tables: Tables, x: Array) -> float:
     """Turn the inputs in `x` into values, in place, and return the log Jacobian in their units."""
     start, jacobian = 0, 0.0
@@ -249,7 +249,7 @@ def bend(tables: Tables, x: Array) -> float:
     return jacobian
 
 
-@compiled
+@inner
 def unbend(tables: Tables, x: Array) -> float:
     """Undo `bend`, last value first, and return the same log Jacobian."""
     jacobian = 0.0

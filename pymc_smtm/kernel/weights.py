@@ -8,14 +8,14 @@ from typing import Any
 import numba
 import numpy as np
 
-from pymc_smtm.kernel.jit import call_address, compiled
+from pymc_smtm.kernel.jit import call_address, inner
 from pymc_smtm.settings import Weight
 
 #: Codes for a weight. Any larger code is the address of a compiled function.
 GLOBAL, LOCAL, IN_PYTHON = 0, 1, 2
 
 
-@compiled
+@inner
 def log_weight(code: int, ratio: float) -> float:
     """Return the log weight for any code but `IN_PYTHON`."""
     if code == GLOBAL:

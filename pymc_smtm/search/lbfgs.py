@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_smtm.kernel.geometry import dot
-from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.kernel.jit import compiled, inner
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.density import Exhausted, Objective, batches
 from pymc_smtm.search.derivatives import Mask, axis_rows
@@ -126,7 +126,7 @@ def _evaluate(
     return values[0], found
 
 
-@compiled
+@inner
 def _rounded(rise: float, largest: float) -> float:
     grain = max(GRAIN, 2.0 ** (math.frexp(largest)[1] - BITS))
     return float(np.rint(rise / grain) * grain)
@@ -217,7 +217,7 @@ def _aim(
         asks[c, 0], asks[c, 1], own[_SIZE] = True, size < BOLD * own[_SIZE], size
 
 
-@compiled
+@inner
 def _two_loops(way: Array, memory: Array, pairs: int, shares: Array) -> float:
     """Turn slopes into a quasi-Newton step, in place, and return the variance that it assumes."""
     dim, oldest, variance = len(way), max(pairs - MEMORY, 0), 1.0

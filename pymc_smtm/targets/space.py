@@ -55,7 +55,7 @@ class Space:
     def constrain(self, u: Array) -> tuple[Array, Array]:
         """Return the vectors at the rows of `u`, and their log priors plus log Jacobians."""
         x, logs = np.empty((len(u), len(self._rules))), np.empty(len(u))
-        lacking = np.zeros(x.shape, bool)
+        lacking, u = np.zeros(x.shape, bool), np.ascontiguousarray(u)  # One layout to compile.
         if _constrain(self._rules, self._tables, self._constant, u, x, logs, lacking):
             numbers, priors = self._rules[:, _TABLE], list(self._tabled)
             for k in np.unique(numbers[lacking.any(axis=0)]):

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
-from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.kernel.jit import inner
 from pymc_smtm.settings import Array
 from pymc_smtm.targets.prior import Prior
 
@@ -43,7 +43,7 @@ def tabulate(prior: Prior) -> Array:
     return np.append([centre, high - low], coefficients)
 
 
-@compiled
+@inner
 def look_up(table: Array, u: float) -> float:
     """Return the log prior at the unconstrained value `u`, or NaN if the table lacks it."""
     place = (math.asinh((u - table[0]) / table[1]) / END + 1) * (PIECES / 2)

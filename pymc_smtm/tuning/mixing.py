@@ -7,7 +7,7 @@ model, so Geyer's initial positive sequence (Geyer 1992) is compiled here.
 import numpy as np
 
 from pymc_smtm.kernel.geometry import dot
-from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.kernel.jit import compiled, inner
 from pymc_smtm.settings import Array
 
 #: Rows that are enough to tell the centre and the spread of a series.
@@ -49,7 +49,7 @@ def _times(series: Array, middle: Array, spread: Array, work: Array, times: Arra
             times[folded, i] = _geyer(work)
 
 
-@compiled
+@inner
 def _autocovariance(centred: Array, lag: int) -> float:
     size, total = centred.shape[1] - lag, 0.0
     for chain in centred:
@@ -57,7 +57,7 @@ def _autocovariance(centred: Array, lag: int) -> float:
     return total / size
 
 
-@compiled
+@inner
 def _geyer(centred: Array) -> float:
     rows, variance = centred.shape[1], _autocovariance(centred, 0)
     if not variance > 1e-20:  # It never moved.

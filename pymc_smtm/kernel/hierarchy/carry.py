@@ -16,8 +16,9 @@ from pymc_smtm.kernel.atlas import Atlas
 from pymc_smtm.kernel.hierarchy import moves
 from pymc_smtm.kernel.hierarchy.laplace import approximate, copy, evaluate, place, whiten
 from pymc_smtm.kernel.hierarchy.tables import NEXT, NOW, Expansion, Hierarchy, Memory, Source
-from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.kernel.jit import compiled, inlined, inner
 from pymc_smtm.kernel.transition import (
+    EVALUATE,
     JACOBIAN,
     LP,
     ROW_EVALS,
@@ -48,7 +49,7 @@ def first_expansion(hierarchy: Hierarchy) -> Expansion:
     return Expansion(centre, centre + 1, trends, spans, none, none, links, hierarchy.globals, most)
 
 
-@compiled
+@inner
 def _keep_gaussian(memory: Memory) -> None:
     fit = memory.gaussians
     for part in fit[:-1]:
@@ -79,7 +80,7 @@ def carried(source: Source, memory: Memory, x: Array, anew: bool) -> float:
     return float(evaluate(source, memory) - log_proposal)
 
 
-@compiled
+@inlined
 def _step_globals(atlas: Atlas, source: Source, memory: Memory, work: Work) -> None:
     """Move each global with the locals held still, unless that could leave an angle's window."""
     places, x, sphere = source.hierarchy.globals, work.x[0], work.registers[0].sphere
@@ -96,7 +97,7 @@ def _step_globals(atlas: Atlas, source: Source, memory: Memory, work: Work) -> N
     atlases.lift(atlas, sphere, x, work.z[0], work.scratch)
 
 
-@compiled
+@inlined
 def _sweep(atlas: Atlas, source: Source, memory: Memory, work: Work) -> None:
     if source.hierarchy.pooled and splitmix.uniform(memory.bits) < HOLDING_SHARE:
         _step_globals(atlas, source, memory, work)
@@ -107,7 +108,7 @@ def _sweep(atlas: Atlas, source: Source, memory: Memory, work: Work) -> None:
             moves.renew(source, memory)
 
 
-@compiled
+@inlined
 def _transit(
     atlas: Atlas, move: Move, source: Source, memory: Memory, work: Work, tape: Tape
 ) -> None:
@@ -120,7 +121,9 @@ def _transit(
     stats = tape.stats[state.row]
     work.slots[0, LP] = memory.lps[NOW] - whiten(source.hierarchy, memory, NOW)
     leaps, overlap, state.taken = stats[ROW_LEAPS], stats[ROW_LEAP_OVERLAP], 0
-    while transition.advance(atlas, move, work, tape, bool(0)) == transition.EVALUATE:
+    # Numba would compile the transition once more for literals.
+    eager, address = bool(0), np.int64(0)
+    while transition.advance(atlas, move, work, tape, eager, address, source.table) == EVALUATE:
         if work.slots[1, JACOBIAN] > -math.inf:
             for j in range(0 if state.steers else len(memory.scores)):
                 memory.scores[j] = splitmix.normal(memory.bits)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pymc_smtm.kernel.hierarchy.tables import NEXT, Expansion, Gaussians, Hierarchy, Memory, Source
-from pymc_smtm.kernel.jit import compiled, vectorised
+from pymc_smtm.kernel.jit import compiled, inner, vectorised
 from pymc_smtm.kernel.transition import evaluate_rows
 from pymc_smtm.settings import Array
 
@@ -25,7 +25,7 @@ FIRST_DAMPING, DAMPING_GROWTH = 0.02, 3.0
 NONE = np.intp(-1)
 
 
-@compiled
+@inner
 def copy(source: Array, target: Array) -> None:
     """Copy a vector. Assigning to a slice might allocate."""
     for i in range(len(source)):
@@ -72,7 +72,7 @@ def follow(source: Source, memory: Memory) -> None:
         widths[j] = expansion.widths[hierarchy.locals[j]] * math.exp(widths[j])
 
 
-@compiled
+@inner
 def _probe(source: Source, memory: Memory, one: int, other: int, sign: float) -> None:
     """Evaluate the centre, with the locals of `one` colour and of an `other` shifted."""
     hierarchy, y, centres = source.hierarchy, memory.points[NEXT], memory.gaussians.centres[NEXT]
@@ -82,7 +82,7 @@ def _probe(source: Source, memory: Memory, one: int, other: int, sign: float) ->
     evaluate(source, memory)
 
 
-@compiled
+@inner
 def _differences(source: Source, memory: Memory) -> None:
     """Take central differences, in units of the widths."""
     hierarchy, fit, cells = source.hierarchy, memory.gaussians, memory.cells[NEXT]
@@ -123,7 +123,7 @@ def differentiate(source: Source, memory: Memory) -> None:
         fit.links[NEXT, entry] /= widths[hierarchy.rows[entry]] * widths[hierarchy.columns[entry]]
 
 
-@compiled
+@inner
 def _correct(expansion: Expansion, fit: Gaussians, widths: Array) -> None:
     """Add the expansion's corrections, and replace what no Gaussian has."""
     for j in range(len(widths)):
@@ -137,7 +137,7 @@ def _correct(expansion: Expansion, fit: Gaussians, widths: Array) -> None:
         fit.links[NEXT, entry] = link if math.isfinite(link) else 0.0
 
 
-@compiled
+@inner
 def _factorise(hierarchy: Hierarchy, fit: Gaussians, damping: float, column: Array) -> bool:
     """Make the Cholesky factor with the links weakened by a `damping`, and tell if there is one.
 
@@ -161,7 +161,7 @@ def _factorise(hierarchy: Hierarchy, fit: Gaussians, damping: float, column: Arr
     return True
 
 
-@compiled
+@inner
 def _solve_upper(hierarchy: Hierarchy, fit: Gaussians, k: int, v: Array) -> None:
     """Divide `v` in place by the transpose of the factor in row `k`."""
     for j in range(len(v) - 1, -1, -1):
@@ -171,7 +171,7 @@ def _solve_upper(hierarchy: Hierarchy, fit: Gaussians, k: int, v: Array) -> None
         v[j] = rest / fit.pivots[k, j]
 
 
-@compiled
+@inner
 def approximate(source: Source, memory: Memory) -> None:
     """Make the `NEXT` Gaussian, for the globals of the `NEXT` point. Its locals are overwritten."""
     hierarchy, fit = source.hierarchy, memory.gaussians
@@ -194,7 +194,7 @@ def approximate(source: Source, memory: Memory) -> None:
     fit.log_peaks[NEXT] = log_peak
 
 
-@compiled
+@inner
 def _log_density(hierarchy: Hierarchy, memory: Memory, k: int, x: Array, scores: Array) -> float:
     """Return that of Gaussian `k` at the point `x`, and write the `scores` of its locals."""
     fit, square = memory.gaussians, 0.0
@@ -215,7 +215,7 @@ def whiten(hierarchy: Hierarchy, memory: Memory, k: int) -> float:
     return _log_density(hierarchy, memory, k, memory.points[k], memory.scores)
 
 
-@compiled
+@inner
 def place(hierarchy: Hierarchy, memory: Memory, k: int) -> float:
     """Give the `NEXT` point the locals that have the scores under Gaussian `k`.
 

@@ -4,7 +4,7 @@ import math
 
 from pymc_smtm.kernel.hierarchy.laplace import copy, evaluate, place, whiten
 from pymc_smtm.kernel.hierarchy.tables import NEXT, NOW, Memory, Source
-from pymc_smtm.kernel.jit import compiled
+from pymc_smtm.kernel.jit import inner
 from pymc_smtm.kernel.splitmix import accepts, cauchy, log_uniform, normal, step, uniform
 from pymc_smtm.settings import Array
 
@@ -17,7 +17,7 @@ STEP_SHARE, SHORTEST_TURN = 0.15, 0.01
 LEAST_RENEWED = 0.2
 
 
-@compiled
+@inner
 def adopt(memory: Memory) -> None:
     """Make the `NEXT` point the chain's."""
     copy(memory.points[NEXT], memory.points[NOW])
@@ -25,7 +25,7 @@ def adopt(memory: Memory) -> None:
     memory.lps[NOW] = memory.lps[NEXT]
 
 
-@compiled
+@inner
 def _pulls(source: Source, memory: Memory, pulls: Array) -> None:
     """Give each local the Gaussian's slope at the centre, with the other locals where they are."""
     hierarchy, x, fit = source.hierarchy, memory.points[NOW], memory.gaussians
@@ -36,7 +36,7 @@ def _pulls(source: Source, memory: Memory, pulls: Array) -> None:
         pulls[column] -= link * (x[hierarchy.locals[row]] - fit.centres[NOW, row])
 
 
-@compiled
+@inner
 def turn(source: Source, memory: Memory, colour: int) -> None:
     """Move each local of a `colour` on a circle of its own: the projection in one dimension."""
     hierarchy, bits, margins = source.hierarchy, memory.bits, memory.scores
@@ -72,7 +72,7 @@ def turn(source: Source, memory: Memory, colour: int) -> None:
     memory.lps[NOW] = now.sum()
 
 
-@compiled
+@inner
 def renew(source: Source, memory: Memory) -> None:
     """Move coupled locals together, along the waves and ridges that single ones only creep along.
 
@@ -91,7 +91,7 @@ def renew(source: Source, memory: Memory) -> None:
         adopt(memory)
 
 
-@compiled
+@inner
 def step_alone(source: Source, memory: Memory, i: int) -> None:
     """Move the global at place `i` with the locals held still. The Gaussian is then out of date."""
     copy(memory.points[NOW], memory.points[NEXT])
