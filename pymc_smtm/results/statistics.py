@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -89,11 +90,12 @@ def of_rows(rows: Array, sphere: bool) -> list[dict[str, Any]]:
         first[name] = kind(first[name])
     draws = [first.copy() for _ in range(len(rows))]
     # Most statistics stay the same, and copying those takes a fraction of the time.
-    for name, column in _named(rows.T, sphere).items() if len(rows) > 1 else ():
-        if np.count_nonzero(column != first[name]):
-            values = column.astype(_NOT_REAL.get(name, float)).tolist()
-            for stats, value in zip(draws, values, strict=True):
-                stats[name] = value
+    named = _named(rows.T, sphere)
+    columns = np.array(list(named.values()))
+    for name in compress(named, (columns != columns[:, :1]).any(axis=1).tolist()):
+        values = named[name].astype(_NOT_REAL.get(name, float)).tolist()
+        for stats, value in zip(draws, values, strict=True):
+            stats[name] = value
     return draws
 
 
