@@ -83,7 +83,7 @@ def sample(
     tune : int, default 1000
         The most tuning draws, each time that it tunes. Tuning ends as soon as it has settled.
     chains : int, default 4
-        Where the sphere fits, each keeps about ten workers busy.
+        Where the sphere fits, each can keep several workers busy.
     cores : int, optional
         Threads for a compiled model. By default one for each chain, up to the processors.
     N : int, optional

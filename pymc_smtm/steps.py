@@ -213,7 +213,7 @@ class SMTM(_Step):
         Tries in a transition.
     weight : {"global", "local"} or callable, default "global"
         The weight of a try: the density ratio, its square root, or a function from one finite
-        log ratio to its log weight.
+        log ratio to its log weight, which must not be NaN or +inf.
     N_tune : int, optional
         Tries while tuning. By default one where the whole sphere is fitted and `target_accept` is
         not given, and `N` otherwise.
@@ -225,6 +225,7 @@ class SMTM(_Step):
         The paper's h. Like `loc` and `scale`, only a starting value if it is tuned.
     target_accept : float, optional
         The acceptance rate that steers the step size. By default the optimum for `N` and `weight`.
+        Giving it keeps the share of leaps at its least.
     loc : array_like, optional
         The centre, in the unconstrained space, in the order of `labels`.
     scale : float or array_like, optional
@@ -247,7 +248,7 @@ class SMTM(_Step):
     blocked : bool, default True
         If false, each variable gets a step of its own.
     model, initial_point, compile_kwargs, rng : optional
-        As for PyMC's own steps.
+        As for PyMC's own steps. With a ``mode`` other than Numba's, Python drives the transitions.
 
     Attributes
     ----------

@@ -9,6 +9,7 @@ import pickle
 import signal
 import tempfile
 import threading
+import time
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -350,7 +351,7 @@ def test_dask_workers_on_other_machines_are_sent_the_model_once(running, tmp_pat
     plain_map, plain_run = client.map, client.run
 
     def metered_map(function, points, **options):
-        assert max(len(pickle.dumps((function, point))) for point in points) < 1000
+        assert max(len(pickle.dumps((function, point))) for point in points) < Heavy.SIZE / 5
         return plain_map(function, points, **options)
 
     def metered_run(function, *arguments, **options):
@@ -367,7 +368,7 @@ def test_dask_workers_on_other_machines_are_sent_the_model_once(running, tmp_pat
     assert 1 <= len(loads) == len(set(loads))
 
 
-def test_dasks_scheduler_sees_every_call_as_a_task_with_a_readable_name(running):
+def test_dasks_scheduler_sees_tasks_with_a_readable_name_that_quick_calls_share(running):
     def logp(x):
         from distributed import get_worker
 
@@ -378,7 +379,25 @@ def test_dasks_scheduler_sees_every_call_as_a_task_with_a_readable_name(running)
     with pytest.importorskip("distributed").get_task_stream(client) as stream:
         found = sample_logp(logp, START, executor=client, **SHORT)
     assert_same_run(found, sample_logp(normal, START, **SHORT))
-    assert sum(task["key"].startswith("log_density-") for task in stream.data) >= evals(found)
+    assert 0 < sum(task["key"].startswith("log_density-") for task in stream.data) < evals(found)
+
+
+def test_a_dask_task_hands_back_the_calls_that_follow_a_slow_one(running):
+    from pymc_smtm.evaluation.cluster import OVERRUN, TASK_SECONDS
+
+    def sleeps(x, context):
+        from distributed import get_worker
+
+        time.sleep(x[0])
+        return x[1], get_worker().get_current_task()
+
+    workers = Workers(running("dask"), sleeps)
+    x = np.column_stack([np.zeros(8), np.arange(8)])
+    workers.map(x, np.empty(0))
+    x[:, 0] = 1.1 * OVERRUN * TASK_SECONDS
+    numbers, tasks = zip(*workers.map(x, np.empty(0)), strict=True)
+    assert numbers == tuple(range(8))
+    assert len(set(tasks)) == 8
 
 
 @pytest.mark.parametrize("wrap", [lambda executor: executor, Metered])

@@ -1,7 +1,9 @@
 """The progress display, in a log, a terminal and a notebook."""
 
 import io
+import os
 import re
+import subprocess
 import sys
 import threading
 import types
@@ -98,3 +100,25 @@ def test_a_resumed_run_counts_all_calls_and_takes_its_rate_from_its_own(tmp_path
 def test_the_time_left_follows_from_the_rate():
     status = Status("Sampling", 1500, 500, 10, 100, 37.2, 1000, "about")
     assert status.figures(250.0) == "1,500 calls, 2 calls/s, ESS 37, about 0:08:20 left"
+
+
+COLD = """
+import gc, numpy as np, pymc_smtm
+for shown in {shown}:
+    print("run", flush=True)
+    pymc_smtm.sample_logp(lambda x: -x @ x, np.zeros(2), draws=500, random_seed=1, progressbar=shown)
+assert gc.isenabled()
+"""
+
+
+def test_only_a_first_run_says_that_it_compiles(tmp_path):
+    def runs(cache, *shown):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / cache)}
+        command = [sys.executable, "-c", COLD.format(shown=shown)]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+        return done.stdout.split("run\n")[1:]
+
+    first, second = runs("one", True, True)
+    [cached] = runs("one", True)
+    assert [text.count("Compiling the sampler") for text in (first, second, cached)] == [1, 0, 0]
+    assert runs("other", False) == [""]

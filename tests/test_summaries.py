@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pymc_smtm import sample_likelihood
+from pymc_smtm.chains.run import PRIOR_DRAWS
 from pymc_smtm.diagnostics import report
 
 PRIOR = {"a": (-5, 5), "b": (-5, 5)}
@@ -44,3 +45,16 @@ def test_the_seed_on_record_repeats_the_run(seed):
     first = run(normal, random_seed=seed, draws=20)["posterior"]
     again = run(normal, random_seed=first.attrs["random_seed"], draws=20)["posterior"]
     np.testing.assert_array_equal(again["a"], first["a"])
+
+
+def test_a_transform_that_raises_at_a_prior_draw_costs_only_the_prior_group(caplog):
+    def transform(cube):
+        if len(cube) == PRIOR_DRAWS:
+            raise ZeroDivisionError
+        return 10 * cube - 5
+
+    options = {"ndim": 2, "vectorized": True, "random_seed": 1, "progressbar": False}
+    result = sample_likelihood(lambda x: -(x**2).sum(axis=1), transform, draws=700, **options)
+    assert result.posterior["x"].shape == (4, 700, 2)
+    assert not hasattr(result, "prior")
+    assert "no prior draws" in caplog.text

@@ -185,6 +185,7 @@ def race(size, seed, sleep, max_steps):
     from distributed import Client, LocalCluster
 
     target, times = Regression(size, sleep), {}
+    uneven = sleep, 5 * sleep
     expected, _ = run_smtm(Regression(size), size, seed)
     plan = shortest_emcee_run(size, seed, smallest_ess(expected), max_steps)
     print(f"\n{size} parameters, seed {seed}, a sleep of {1000 * sleep:g} ms\n")
@@ -211,7 +212,7 @@ def race(size, seed, sleep, max_steps):
     with ProcessPoolExecutor(WORKERS) as pool:
         list(pool.map(time.sleep, [1] * WORKERS))
         ours(f"{WORKERS} processes", pool)
-        busy = {"processes": busy_share(size, seed, sleep, pool)}
+        busy = {("processes", own): busy_share(size, seed, own, pool) for own in uneven}
         if plan:
             steps, burn, ball = plan
             timed(
@@ -229,10 +230,10 @@ def race(size, seed, sleep, max_steps):
     )  # fmt: skip
     with cluster, Client(cluster) as client:
         ours(f"{WORKERS} Dask workers", client)
-        busy["Dask workers"] = busy_share(size, seed, sleep, client)
+        busy |= {("Dask workers", own): busy_share(size, seed, own, client) for own in uneven}
     print("\nThe draws of pymc_smtm were identical on every executor, and without one.")
-    for name, share in busy.items():
-        print(f"With uneven calls, {name} were busy for {share:.0%} of the sampling phase.")
+    for (name, mean), share in busy.items():
+        print(f"With uneven calls of {1000 * mean:g} ms, {name} were {share:.0%} busy.")
 
 
 def main():

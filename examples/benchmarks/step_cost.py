@@ -16,7 +16,7 @@ from pymc.step_methods.arraystep import ArrayStepShared
 
 import pymc_smtm
 
-SEEDS = 15
+SEEDS, DRAWS = 15, (1000, 5000)
 
 
 class Idle(ArrayStepShared):
@@ -49,21 +49,28 @@ def main():
         steps = {
             "Idle, with no statistics": Idle(model.value_vars),
             "Idle, with our statistics": Reporting(model.value_vars),
+            "SMTM(N=5, search=0)": pymc_smtm.SMTM(N=5, search=0),
             "SMTM(N=5)": pymc_smtm.SMTM(N=5),
         }
+    for draws in DRAWS:
+        compare(model, steps, draws)
+
+
+def compare(model, steps, draws):
     times = {name: [] for name in steps}
     for seed in range(SEEDS):
         for name, step in steps.items():
             began = time.perf_counter()
             pm.sample(
-                model=model, step=step, chains=4, cores=1, random_seed=seed, progressbar=False,
-                compute_convergence_checks=False,
+                draws, model=model, step=step, chains=4, cores=1, random_seed=seed,
+                progressbar=False, compute_convergence_checks=False,
             )  # fmt: skip
             times[name].append(time.perf_counter() - began)
     medians = {name: np.median(seconds) for name, seconds in times.items()}
-    print("| Step | Seconds | SMTM over this |\n|---|---|---|")
+    idle = medians["Idle, with no statistics"]
+    print(f"\n| Step, {draws:,} draws | Seconds | Over the first |\n|---|---|---|")
     for name, seconds in medians.items():
-        print(f"| {name} | {seconds:.2f} | {medians['SMTM(N=5)'] / seconds:.1f} |")
+        print(f"| {name} | {seconds:.2f} | {seconds / idle:.2f} |")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The drivers' loop: chains that share their tuning, their draws so far, and their checkpoint."""
 
 import contextlib
+import logging
 import math
 import os
 import time
@@ -49,6 +50,8 @@ LEAST_DRAWS = 100
 MAX_RESTARTS = 3
 #: A result holds this many draws of a prior that was given apart, which is enough to plot it.
 PRIOR_DRAWS = 1000
+
+_log = logging.getLogger("pymc_smtm")
 
 
 class Run:
@@ -307,11 +310,13 @@ class Run:
 
     def _prior_group(self, space: Space) -> dict[str, Any]:
         target, rng = self._target, np.random.default_rng(self._entropy)
-        # A prior transform may raise under reject_on, which must not cost the run its result.
-        with contextlib.suppress(*self._settings.reject_on):
-            values = target.schema.layout.split(target.expand(space.draw(PRIOR_DRAWS, rng))[None])
-            return {"prior": target.schema.dataset(values, ("chain", "draw"))}
-        return {}
+        try:
+            rows = target.expand(space.draw(PRIOR_DRAWS, rng))
+        except Exception as error:  # A transform's fault must not cost a finished run its result.
+            _log.warning("The result has no prior draws, since the prior raised %r.", error)
+            return {}
+        values = target.schema.layout.split(rows[None])
+        return {"prior": target.schema.dataset(values, ("chain", "draw"))}
 
     def doubts(self) -> list[Finding]:
         """Return what calls for a warning."""

@@ -177,7 +177,8 @@ class _Ahead:
             )
             keys = [key for key, own in priors if not _outside(own, found[key].level)]
         self._ahead.update(keys)
-        self._queue += self._admit({key: found[key].x for key in keys})
+        calls = self._admit({key: found[key].x for key in keys})
+        self._queue += [Call(call.x, call.purpose, ahead=True) for call in calls]
 
     def _admit(self, points: dict[Key, Array]) -> list[Call]:
         """Take the answers that need no call, and return the calls for the other `points`."""

@@ -224,7 +224,8 @@ class Evaluator:
         """Complete the outcomes of calls, and note them in the journal."""
         answers: list[Answer] = []
         noted = []
-        for (_, (key, offset, u)), raw in ended:
+        for call, raw in ended:
+            key, offset, u = call.purpose
             answers.append((key, outcome := self._checked(raw, offset)))
             noted.append((u, outcome))
         self.pending = max(self.pending - len(answers), 0)

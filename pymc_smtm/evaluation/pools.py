@@ -113,18 +113,21 @@ class FuturePool(Pool):
         """Its size, because the worker that has been idle longest gets the next call."""
         return self.size
 
-    def _submit(self, task: Task, jobs: list[Job]) -> Iterator[Any]:
-        """Yield a future for each of the `jobs`."""
-        return (self.executor.submit(task, job) for job in jobs)
-
     def _patrol(self) -> None:
         """Look after the workers while waiting."""
 
     def send(self, task: Task, jobs: list[Job]) -> None:
         """Submit a call for each of the `jobs`."""
-        for (key, _), future in zip(jobs, self._submit(task, jobs), strict=True):
-            self._flying[key] = future
-            future.add_done_callback(partial(_announce, self._ended, key))
+        for job in jobs:
+            self._track(job.key, self._submit(task, job))
+
+    def _submit(self, task: Task, job: Job) -> Any:
+        """Return the future of one call."""
+        return self.executor.submit(task, job)
+
+    def _track(self, key: int, future: Any) -> None:
+        self._flying[key] = future
+        future.add_done_callback(partial(_announce, self._ended, key))
 
     def _wait(self) -> int:
         """Return the key of the next call to end."""

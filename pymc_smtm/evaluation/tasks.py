@@ -23,10 +23,6 @@ from pymc_smtm.settings import Array
 #: Functions that a worker keeps, so that a long-lived pool neither reloads nor grows for ever.
 KEPT_FUNCTIONS = 8
 
-#: A call's key and its point. No two are equal, so an executor that merges equal calls, as Dask's
-#: does, still makes each one.
-Job = tuple[int, Array]
-
 #: The functions that this process holds as a worker, or their pickles until they are called.
 _held: OrderedDict[str, Function | bytes] = OrderedDict()
 _loading = threading.Lock()
@@ -58,6 +54,14 @@ class Worker(NamedTuple):
         return cls(platform.node(), os.getppid(), os.getpid(), threading.get_ident())
 
 
+class Job(NamedTuple):
+    """A `Call` under a `key`, so that an executor that merges equal calls still makes each one."""
+
+    key: int
+    x: Array
+    ahead: bool
+
+
 class Reply(NamedTuple):
     """The `result` of call `key`, and the `worker` that made it."""
 
@@ -80,12 +84,11 @@ class Task:
 
     def __call__(self, job: Job) -> Reply:
         """Reply with the value at a point, or the exception that it raised."""
-        key, x = job
         try:
-            result = self._parcel.function(x, self._context)
+            result = self._parcel.function(job.x, self._context)
         except Exception as error:
             result = error
-        return Reply(key, result, Worker.here())
+        return Reply(job.key, result, Worker.here())
 
     def __reduce__(self) -> tuple[Any, ...]:
         parcel = self._parcel
@@ -121,8 +124,7 @@ class RemoteTask:
 
     def __call__(self, job: Job) -> Reply:
         """Reply with the value at a point, a `Failure`, or None if the function is not here."""
-        key, x = job
-        return Reply(key, self._result(x), Worker.here())
+        return Reply(job.key, self._result(job.x), Worker.here())
 
     def _result(self, x: Array) -> Any:
         if (function := self._load()) is None:

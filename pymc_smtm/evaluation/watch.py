@@ -8,7 +8,6 @@ import contextlib
 import os
 import signal
 import sys
-from collections.abc import Iterator
 from concurrent.futures import Future
 from concurrent.futures.process import BrokenProcessPool
 from functools import partial
@@ -46,15 +45,14 @@ class WatchedPool(FuturePool):
         self._children = self._living()
         self._newcomers: set[Any] = set()
 
-    def _submit(self, task: Task, jobs: list[Job]) -> Iterator[Future[Reply]]:
-        for job in jobs:
-            future: Future[Reply] = Future()
-            future.set_running_or_notify_cancel()
-            arguments = task, job, str(self._folder), os.getpid()
-            self.executor.apply_async(
-                _marked_call, arguments, {}, partial(_settle, future), future.set_exception
-            )
-            yield future
+    def _submit(self, task: Task, job: Job) -> Future[Reply]:
+        future: Future[Reply] = Future()
+        future.set_running_or_notify_cancel()
+        arguments = task, job, str(self._folder), os.getpid()
+        self.executor.apply_async(
+            _marked_call, arguments, {}, partial(_settle, future), future.set_exception
+        )
+        return future
 
     def _living(self) -> set[Any]:
         """Return the workers of all pools, for the library does not say whose each one is."""
@@ -100,7 +98,7 @@ class WatchedPool(FuturePool):
 
 def _marked_call(task: Task, job: Job, folder: str, caller: int) -> Reply | SystemExit:
     """Make a call on a worker, and leave a mark if it never ends."""
-    mark = Path(folder, f"{os.getpid()}-{job[0]}")
+    mark = Path(folder, f"{os.getpid()}-{job.key}")
     with contextlib.suppress(OSError):  # The folder goes when the run does.
         mark.touch()
     try:

@@ -8,16 +8,20 @@ from typing import Any, NamedTuple
 
 from pymc_smtm.evaluation.parcel import Function, Parcel
 from pymc_smtm.evaluation.pools import FuturePool, MapPool, Pool
-from pymc_smtm.evaluation.tasks import Failure, Task
+from pymc_smtm.evaluation.tasks import Failure, Job, Task
 from pymc_smtm.evaluation.watch import WatchedPool, library_of
 from pymc_smtm.settings import Array
 
 
 class Call(NamedTuple):
-    """A point `x` for the function, and the `purpose` that the caller knows it by."""
+    """A point `x` for the function, and the `purpose` that the caller knows it by.
+
+    It is `ahead` if no chain waits for it yet.
+    """
 
     x: Array
     purpose: Any
+    ahead: bool = False
 
 
 def _pool_of(executor: Any, parcel: Parcel) -> Pool:
@@ -88,7 +92,7 @@ class Workers:
             count = min(count, self._enclosures)
         self._enclosures = max(self._enclosures - count, 0)
         calls = {next(self._keys): queue.popleft() for _ in range(count)}
-        self._pool.send(task, [(key, call.x) for key, call in calls.items()])
+        self._pool.send(task, [Job(key, call.x, call.ahead) for key, call in calls.items()])
         self._newest = max(calls)
         return calls
 

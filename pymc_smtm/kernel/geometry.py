@@ -4,6 +4,10 @@ On a sphere, a point ``z`` projects to plane coordinates ``u = z[:d] / (1 - z[d]
 radially to ``w`` with ``|w|^2 = ((1 + |u|^2)^a - 1) / (2^a - 1)``, and lands on
 ``x = loc + scale @ w``. With ``a = 1`` that is the generalised projection of Wang and Yang.
 In flat space ``z`` is ``w``. If there is a warp, that point is its input, and ``x`` its output.
+
+A uniform sphere projects to a t with d degrees of freedom. Heavier tails would pile up at the north
+pole, where chains stick, and the stretch spreads them out. It is the same in every direction, so
+independent heavy tails are left to the warp.
 """
 
 import math

@@ -65,14 +65,14 @@ def _compile(function: Callable[[float], float]) -> Any:
     def guarded(ratio: float) -> float:
         # A C function cannot raise. NaN sends the kernel to Python, which can.
         try:
-            return float(inner(ratio))
+            return float(jitted(ratio))
         except Exception:
             return math.nan
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            inner = function if numba.extending.is_jitted(function) else numba.njit(function)
+            jitted = function if numba.extending.is_jitted(function) else numba.njit(function)
             return numba.cfunc("float64(float64)")(guarded)
     except Exception:  # Numba has no one type for "cannot compile".
         return None

@@ -121,10 +121,9 @@ class ModelDensity:
         """Return the compiled density, if Numba could compile it."""
         return self._logp.native(context)
 
-    def follow_data(self) -> bool:
-        """Find the locals again if ``pm.set_data`` has changed their terms; tell if it has."""
-        before, self.plates = self.plates, self.plates and self.plates.current()
-        return self.plates is not before
+    def follow_data(self) -> None:
+        """Find the locals again if ``pm.set_data`` has changed their terms."""
+        self.plates = self.plates and self.plates.current()
 
     def data(self) -> list[Any]:
         """Return the arrays of ``pm.Data`` that the density reads now."""

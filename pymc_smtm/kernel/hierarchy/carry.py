@@ -4,6 +4,7 @@ The transition sees only the globals. A candidate gets the locals that have the 
 its Gaussian as the chain's have now, and its density is the target's over that Gaussian's. If the
 locals are normal given the globals, that is the marginal density of the globals, in a neck as well
 as anywhere, and however the model is written (Knorr-Held and Rue 2002; Kleppe 2019).
+Each try would need a Gaussian of its own, so a transition makes one.
 """
 
 import math
