@@ -106,7 +106,7 @@ COLD = """
 import gc, numpy as np, pymc_smtm
 for shown in {shown}:
     print("run", flush=True)
-    pymc_smtm.sample_logp(lambda x: -x @ x, np.zeros(2), draws=500, random_seed=1, progressbar=shown)
+    pymc_smtm.sample_logp(lambda x: -x @ x, np.zeros(2), random_seed=1, progressbar=shown)
 assert gc.isenabled()
 """
 

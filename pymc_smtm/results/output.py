@@ -187,7 +187,8 @@ def fitted_sphere(result: Any) -> dict[str, Any]:
 
     After a run with a warp, it is the best sphere without one. After a run with several modes, it
     is the largest mode's, and a warning says so. A run that swept a hierarchy had no sphere over
-    all its values, so it gives no options, and the later run tunes afresh.
+    all its values, so it gives no options, and the later run tunes afresh. The later run still
+    searches for modes, unless you add ``search=0``.
 
     Parameters
     ----------
