@@ -1,16 +1,20 @@
 """Modes that differ only in their labels, as those of a mixture model do.
 
-If one peak's values are another's in a different order, that reordering of any third peak is likely
-to be a peak too. Random starts would take many tries to meet the last few of them.
+Under a vague prior, nearly every random start ends with an empty component, and meets none of them.
+So some of the best peak's values are swapped. And if one peak's values are another's in a different
+order, that reordering of any third peak is likely to be a peak too.
 """
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 import scipy
 
+from pymc_smtm.kernel.fence import LEAD
+from pymc_smtm.search.density import Objective, Points
 from pymc_smtm.search.newton import Peak
-from pymc_smtm.settings import Array
+from pymc_smtm.settings import Array, Index
 
 #: Such peaks are as high as each other to within this, which is what Newton's method leaves.
 SAME_HEIGHT = 0.5
@@ -20,6 +24,38 @@ SAME_VALUE, NEW_PLACE = 1.0, 3.0
 TRIES = 4
 #: Past this many values, matching them takes longer than L-BFGS.
 MAX_DIM = 300
+#: A swap may move a value this many times the spread of the extra starts, and so no further than
+#: those have gone. Values that are further apart are not of one kind.
+FARTHEST = 4.0
+#: The most swaps that become starts. They must have fallen by less than the second share of what
+#: the peak's Gaussian foretells.
+SWAPS, SUSPECT_FALL = 4, 0.25
+
+
+def swapped_starts(objective: Objective, best: Peak, spread: Array) -> Points:
+    """Return those swaps of the `best` peak's values that may lie on another peak."""
+    x = best.x[_swaps(len(best.x))]
+    gaps = np.abs(x - best.x)
+    near = (gaps < FARTHEST * spread).all(axis=1)
+    x = x[near & (gaps > NEW_PLACE * best.scale.marginal()).any(axis=1)]
+    x = x[objective.inside(x, 1 / LEAD)]
+    if not len(x):
+        return x, np.empty(0)
+    lps = objective(x)
+    shares = (best.lp - lps) / (best.squares(x, objective.reach) / 2)
+    rows = np.argsort(shares)[: min(SWAPS, np.count_nonzero(shares < SUSPECT_FALL))]
+    return x[rows], lps[rows]
+
+
+def _swaps(dim: int) -> Index:
+    """Return the orders that swap two values, or two runs of them that lie side by side."""
+    swaps = [(a, b, 1) for a, b in combinations(range(dim), 2)]
+    for size in range(2, dim // 2 + 1):
+        swaps += [(a, a + size, size) for a in range(dim - 2 * size + 1)]
+    orders = np.tile(np.arange(dim), (len(swaps), 1))
+    for order, (a, b, size) in zip(orders, swaps, strict=True):
+        order[a : a + size], order[b : b + size] = range(b, b + size), range(a, a + size)
+    return orders
 
 
 def switched_peaks(peaks: Sequence[Peak], count: int, rng: np.random.Generator) -> Array:

@@ -16,6 +16,7 @@ from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.search.density import Objective, Points
 from pymc_smtm.search.effort import WAVE, Effort, plain_budget
 from pymc_smtm.search.improper import unbounded_direction
+from pymc_smtm.search.label_switching import swapped_starts
 from pymc_smtm.search.lbfgs import End, lbfgs
 from pymc_smtm.search.newton import Peak
 from pymc_smtm.search.outskirts import far_starts
@@ -62,6 +63,7 @@ class Phase(StrEnum):
     #: Nor does this one, which looks for signs of a period.
     AXES = auto()
     WAVES = auto()
+    SWAPS = auto()
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,8 @@ class Search:
         Leads that were high enough, but that Newton's method could not afford.
     profiled : bool
         Whether the profiles have given their starts, as they do once the density proves uneven.
+    spread : ndarray or None
+        That of each value over the latest extra starts.
     cost : int
         The evaluations that Newton's method took for the first peak.
     unbounded : ndarray or None
@@ -116,6 +120,7 @@ class Search:
     strays: tuple[Peak, ...] = ()
     unmeasured: tuple[Peak, ...] = ()
     profiled: bool = False
+    spread: Array | None = None
     cost: int = 0
     unbounded: Array | None = None
 
@@ -153,6 +158,8 @@ class Search:
                 again = self.profiled = True
             case Phase.WAVES:
                 again = self._extra(objective)
+            case Phase.SWAPS if self._open and self.spread is not None:
+                self._swap(objective, self.spread)
         self.phases = self.phases[not again :] if self.unbounded is None else ()
 
     def rugged(self, objective: Objective) -> bool:
@@ -191,7 +198,7 @@ class Search:
     def look_at(self, x: Array, lp: float) -> None:
         """Take the search up again at a point that is higher than the peaks would have it."""
         self.leads, self.effort.futile_evals = (Lead(Peak(x, lp, self._shape)),), 0
-        self.phases = (Phase.BOUNDS,)
+        self.phases = (Phase.BOUNDS, Phase.SWAPS)
 
     def cut_short(self, reached: Peak | None) -> None:
         """End the search, though Newton's method can go no further than `reached`."""
@@ -260,10 +267,19 @@ class Search:
         if count := min(count, RANDOM_WAVE) if objective.random else count:
             budget, peaks = self.effort.budget(self.known), self.known.peaks
             starts, spread = extra_starts(objective, count, candidates, peaks, self._origins)
-            screening = objective.spent - before
+            screening, self.spread = objective.spent - before, spread
             self._sort_out(objective, self._lbfgs(objective, starts, spread, budget - screening))
             self.effort.add(count, objective.spent - before - screening, screening)
         return count > 0
+
+    def _swap(self, objective: Objective, spread: Array) -> None:
+        """Look for the best peak under other labels. A new mode sets the waves going again."""
+        starts = swapped_starts(objective, self.known.best, spread)
+        if len(starts[0]):
+            self.take(objective, starts)
+        if self.leads:
+            self.effort.futile_evals = 0
+            self.phases += (Phase.WAVES,)
 
     def _lbfgs(
         self, objective: Objective, starts: Points, spread: Array, budget: float = math.inf

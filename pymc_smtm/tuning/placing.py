@@ -108,19 +108,25 @@ def guesses(search: Search) -> tuple[Peak, ...]:
 
 
 def higher_ground(state: State) -> Array | None:
-    """Return the highest of the latest points, as a row, if it is far above every known peak."""
-    # A warp shows that the density is highest in a neck, where there is no mass to find.
-    if any(sphere.warp for sphere in state.mixture.spheres):
+    """Return one of the latest points, as a row, if they show a top far above every known peak."""
+    dim = len(state.mixture.main.loc)
+    rows, noise = state.draws.rows.reshape(-1, dim + 1), state.noise.deviation if state.noise else 0
+    if not any(sphere.warp for sphere in state.mixture.spheres):
+        latest = [np.column_stack([batch.x, batch.lps]) for batch in state.archive.batches[-1:]]
+        rows = np.vstack([rows, *latest])
+        row, below = rows[rows[:, -1].argmax()], 0.0
+    elif len(rows):
+        # The highest may be in a neck, where there is no mass to find. A typical draw is not, and
+        # lies about d / 2 below the top of its own peak.
+        row, below = rows[np.argsort(rows[:, -1])[len(rows) // 2]], dim / 2
+    else:
         return None
-    latest = [np.column_stack([batch.x, batch.lps]) for batch in state.archive.batches[-1:]]
-    rows = np.vstack([state.draws.rows.reshape(-1, len(state.mixture.main.loc) + 1), *latest])
-    highest, noise = rows[rows[:, -1].argmax()], state.noise.deviation if state.noise else 0.0
-    lp = highest[-1] - noise * (noise + NOISE_MARGIN)  # Chains hold a random density's luck.
+    lp = row[-1] + below - noise * (noise + NOISE_MARGIN)  # Chains hold a random density's luck.
     if lp < state.ceiling:
         return None
     # Each alarm raises the bar, for a funnel is full of false ones.
     state.ceiling = lp + SURPRISE * (state.epochs + 1)
-    return np.asarray(highest)
+    return np.asarray(row)
 
 
 def among(peak: Peak, peaks: Sequence[Peak]) -> bool:
