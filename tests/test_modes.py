@@ -220,6 +220,37 @@ def pm_sample(step, **options):
     return pm.sample(step=step, cores=1, **QUIET | {"chains": 2, "tune": 300} | options)
 
 
+@pytest.fixture(scope="module")
+def vague_mixture():
+    rng = np.random.default_rng(3)
+    y = np.concatenate([rng.normal(-1, 1, 100), rng.normal(2, 1, 50)])
+    with pm.Model() as model:
+        means, weight = pm.Normal("mu", 0, 300, shape=2), pm.Beta("weight", 2, 2)
+        pm.NormalMixture("y", [weight, 1 - weight], means, pm.HalfNormal("sigma", 2), observed=y)
+    return pymc_smtm.compile_model(model)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_both_labellings_are_found_where_most_starts_leave_a_component_empty(vague_mixture, seed):
+    means = pymc_smtm.sample(vague_mixture, **QUIET | {"random_seed": seed}).posterior["mu"].values
+    assert_share(means[..., 0] < means[..., 1], 0.5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_both_labellings_are_found_where_a_component_has_several_values(seed):
+    rng = np.random.default_rng(4)
+    y = np.vstack([rng.normal([-1, 3, 0], 1, (50, 3)), rng.normal([2, -1, 3], 1, (30, 3))])
+
+    def loglike(x):
+        squares = ((y - x[:, :6].reshape(-1, 2, 1, 3)) ** 2).sum(axis=-1)
+        weights = np.column_stack([x[:, 6], 1 - x[:, 6]])[..., None]
+        return np.logaddexp.reduce(np.log(weights) - squares / 2, axis=1).sum(axis=1)
+
+    prior = [*[stats.norm(0, 100)] * 6, stats.beta(2, 2)]
+    result = sample_likelihood(loglike, prior, vectorized=True, **QUIET | {"random_seed": seed})
+    assert_share(result.posterior["x"].values[..., 6] < 0.5, 0.5)
+
+
 def test_each_chain_of_pm_sample_finds_every_labelling_of_a_mixture():
     rng = np.random.default_rng(0)
     y = np.concatenate([rng.normal(at, 0.7, size) for at, size in ((-4, 25), (0, 15), (5, 20))])

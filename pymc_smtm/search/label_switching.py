@@ -27,9 +27,9 @@ MAX_DIM = 300
 #: A swap may move a value this many times the spread of the extra starts, and so no further than
 #: those have gone. Values that are further apart are not of one kind.
 FARTHEST = 4.0
-#: The most swaps that become starts. They must have fallen by less than the second share of what
-#: the peak's Gaussian foretells.
-SWAPS, SUSPECT_FALL = 4, 0.25
+#: The most swaps that become starts: two reach all orders of three parts, and each that leads back
+#: costs a path. They must have fallen by less than the second share of what a Gaussian foretells.
+SWAPS, SUSPECT_FALL = 2, 0.25
 
 
 def swapped_starts(objective: Objective, best: Peak, spread: Array) -> Points:
