@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from oracle import Oracle
 
-from pymc_smtm.kernel import transition
+from pymc_smtm.kernel import geometry, transition
 from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.jit import as_pointer
 from pymc_smtm.kernel.mixture import Mixture
@@ -51,6 +51,9 @@ class Uncompilable:
 
 
 weigher = cache(Weigher)
+#: To Python, the kernel's inner functions are plain. These are compiled, as its callers see them.
+project = numba.njit(geometry.project, error_model="numpy")
+propose = numba.njit(geometry.propose, error_model="numpy")
 
 
 @numba.cfunc("int64(uintp, uintp, uintp)")

@@ -4,6 +4,7 @@ import ctypes
 import inspect
 import itertools
 import math
+import re
 from functools import cache, partial
 from types import SimpleNamespace
 from unittest import mock
@@ -245,7 +246,7 @@ def test_the_skewed_target_has_the_three_kinds_of_hierarchy():
 
 def with_bug(module, right, wrong):
     """Return a `module` in plain Python, with one piece of its source replaced."""
-    source, scope = inspect.getsource(module).replace("@compiled\n", ""), {}
+    source, scope = re.sub(r"@(compiled|inner|inlined)\n", "", inspect.getsource(module)), {}
     assert source.count(right) == 1
     exec(source.replace(right, wrong), scope)
     return SimpleNamespace(**scope)

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 import pytest
+from kernel_harness import project, propose
 from scipy.linalg import null_space
 
-from pymc_smtm.kernel.geometry import Geometry, project, propose
+from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.scale import MAX_RANK, Scale
 from pymc_smtm.kernel.window import Window
 

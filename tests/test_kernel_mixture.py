@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from kernel_harness import LOC, SCALES, lopsided, weigher
+from kernel_harness import LOC, SCALES, lopsided, project, weigher
 from scipy import stats
 from test_kernel_loops import Density
 from test_kernel_warp import LINKS, WARP
@@ -15,7 +15,7 @@ from pymc_smtm.chains.walks import walk
 from pymc_smtm.evaluation.evaluator import Evaluator
 from pymc_smtm.kernel import atlas
 from pymc_smtm.kernel import transition as kernel
-from pymc_smtm.kernel.geometry import Geometry, project
+from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.kernel import Kernel
 from pymc_smtm.kernel.mixture import Mixture
 from pymc_smtm.kernel.scale import Scale

@@ -137,7 +137,7 @@ def with_bug(right, wrong):
     """Return `sweep.advance` in plain Python, with one piece of its source replaced."""
     scope, planted = {}, 0
     for module in splitmix, site_moves, sweep:
-        source = inspect.getsource(module).replace("@compiled\n", "")
+        source = re.sub(r"@(compiled|inner|inlined)\n", "", inspect.getsource(module))
         planted += source.count(right)
         source = re.sub(r"from pymc_smtm.kernel.(site_moves|splitmix) import", "#", source)
         source = source.replace("from pymc_smtm.kernel import splitmix", "")

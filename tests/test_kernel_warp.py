@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from kernel_harness import LOC, PERIODIC, SCALES, SKEWED, WALLED, Case
+from kernel_harness import LOC, PERIODIC, SCALES, SKEWED, WALLED, Case, project
 from scipy import stats
 from test_kernel_exactness import invariance
 
-from pymc_smtm.kernel.geometry import Geometry, project
+from pymc_smtm.kernel.geometry import Geometry
 from pymc_smtm.kernel.scale import Scale
 from pymc_smtm.kernel.warp import (
     CONSTANT,

@@ -221,12 +221,13 @@ def test_the_bar_works_inside_a_user_s_own(monkeypatch):
 def test_an_edit_to_the_kernel_leaves_no_stale_code_in_its_callers(tmp_path):
     code = """
 import numpy as np
-from pymc_smtm.tuning.mixing import _autocovariance as compiled
-print(compiled(np.ones((1, 4)), 0), sum(compiled.stats.cache_hits.values()))
+from pymc_smtm.tuning.mixing import _times, autocorrelation_times
+time = autocorrelation_times(np.resize([0.0, 1.0], (1, 8, 1)))[0, 0]
+print(time, sum(_times.stats.cache_hits.values()))
 """
     package, caches = tmp_path / "pymc_smtm", shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(pymc_smtm.__file__).parent, package, ignore=caches)
     assert [run_script(tmp_path, code) for _ in range(2)] == [["1.0", "0"], ["1.0", "1"]]
     callee = package / "kernel" / "geometry.py"
-    callee.write_text(callee.read_text().replace("+= a[i] * b[i]", "+= 2 * a[i] * b[i]"))
-    assert run_script(tmp_path, code) == ["2.0", "0"]
+    callee.write_text(callee.read_text().replace("+= a[i] * b[i]", "+= 0 * a[i] * b[i]"))
+    assert run_script(tmp_path, code) == ["8.0", "0"]
