@@ -21,8 +21,7 @@ def log_evidence(
     """Estimate the log of the evidence, or marginal likelihood, with its standard error.
 
     For a PyMC model it is the evidence under the normalised prior, with any ``pm.Potential`` as
-    part of the likelihood. For `sample_logp` it is the log of the integral of ``exp(logp)``. No
-    estimate can see a mode that was never found.
+    part of the likelihood. For `sample_logp` it is the log of the integral of ``exp(logp)``.
 
     Parameters
     ----------

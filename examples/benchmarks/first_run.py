@@ -59,6 +59,7 @@ def run_apart(case, cache):
 def main():
     print("| Target | Compiling, s | First run, s | Second run, s |\n|---|--:|--:|--:|")
     for case in CASES:
+        run_apart(case, os.environ.get("NUMBA_CACHE_DIR", ""))  # This fills PyTensor's cache.
         with tempfile.TemporaryDirectory() as cache:
             (compiling, first), (_, second) = run_apart(case, cache), run_apart(case, cache)
         print(f"| {case} | {compiling:.1f} | {first:.1f} | {second:.1f} |", flush=True)

@@ -16,7 +16,7 @@ from pymc.step_methods.arraystep import ArrayStepShared
 
 import pymc_smtm
 
-SEEDS, DRAWS = 15, (1000, 5000)
+SEEDS = 15
 
 
 class Idle(ArrayStepShared):
@@ -52,23 +52,18 @@ def main():
             "SMTM(N=5, search=0)": pymc_smtm.SMTM(N=5, search=0),
             "SMTM(N=5)": pymc_smtm.SMTM(N=5),
         }
-    for draws in DRAWS:
-        compare(model, steps, draws)
-
-
-def compare(model, steps, draws):
     times = {name: [] for name in steps}
     for seed in range(SEEDS):
         for name, step in steps.items():
             began = time.perf_counter()
             pm.sample(
-                draws, model=model, step=step, chains=4, cores=1, random_seed=seed,
-                progressbar=False, compute_convergence_checks=False,
+                model=model, step=step, chains=4, cores=1, random_seed=seed, progressbar=False,
+                compute_convergence_checks=False,
             )  # fmt: skip
             times[name].append(time.perf_counter() - began)
     medians = {name: np.median(seconds) for name, seconds in times.items()}
     idle = medians["Idle, with no statistics"]
-    print(f"\n| Step, {draws:,} draws | Seconds | Over the first |\n|---|---|---|")
+    print("| Step | Seconds | Over the first |\n|---|---|---|")
     for name, seconds in medians.items():
         print(f"| {name} | {seconds:.2f} | {seconds / idle:.2f} |")
 
