@@ -13,6 +13,7 @@ import scipy
 
 from pymc_smtm.kernel.fence import LEAD
 from pymc_smtm.search.density import Objective, Points
+from pymc_smtm.search.derivatives import rounded
 from pymc_smtm.search.newton import Peak
 from pymc_smtm.settings import Array, Index
 
@@ -42,7 +43,7 @@ def swapped_starts(objective: Objective, best: Peak, spread: Array) -> Points:
     if not len(x):
         return x, np.empty(0)
     lps = objective(x)
-    shares = (best.lp - lps) / (best.squares(x, objective.reach) / 2)
+    shares = rounded(best.lp - lps) / (best.squares(x, objective.reach) / 2)
     rows = np.argsort(shares)[: min(SWAPS, np.count_nonzero(shares < SUSPECT_FALL))]
     return x[rows], lps[rows]
 
